@@ -1,0 +1,74 @@
+"""Load flow of distribution feeders by Riemannian optimization.
+
+The public API is `__all__` here, in `fastrlf.manifolds` and in the two adapters. Names are
+loaded on first use, so importing fastrlf does not import NumPy or Numba.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from fastrlf.errors import (
+    ConvergenceError,
+    FastrlfError,
+    FastrlfWarning,
+    InputError,
+    MissingExtraError,
+    UnsupportedError,
+)
+
+__version__ = "1.0.0"
+
+_HOMES = {
+    "BatchResult": "batch.result",
+    "Network": "network",
+    "Result": "result",
+    "Status": "result",
+    "approximate": "studies.approximants",
+    "case": "cases",
+    "loadability": "studies.limit",
+    "read": "io",
+    "solve": "solving",
+    "solve_batch": "batch",
+    "write": "io",
+}
+
+__all__ = [
+    "BatchResult",
+    "ConvergenceError",
+    "FastrlfError",
+    "FastrlfWarning",
+    "InputError",
+    "MissingExtraError",
+    "Network",
+    "Result",
+    "Status",
+    "UnsupportedError",
+    "approximate",
+    "case",
+    "loadability",
+    "read",
+    "solve",
+    "solve_batch",
+    "write",
+]
+
+if TYPE_CHECKING:
+    from fastrlf.batch import solve_batch
+    from fastrlf.batch.result import BatchResult
+    from fastrlf.cases import case
+    from fastrlf.io import read, write
+    from fastrlf.network import Network
+    from fastrlf.result import Result, Status
+    from fastrlf.solving import solve
+    from fastrlf.studies.approximants import approximate
+    from fastrlf.studies.limit import loadability
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'fastrlf' has no attribute {name!r}")
+        value = globals()[name] = getattr(importlib.import_module(f"fastrlf.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

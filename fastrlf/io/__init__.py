@@ -1,0 +1,106 @@
+"""Read and write networks. The extension chooses the format."""
+
+import importlib
+import inspect
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from fastrlf.errors import InputError
+from fastrlf.io.files import naming, whole_or_nothing
+from fastrlf.network import Network, require_network
+
+_TABLES = ("tables.reader", "read_tables")
+_READERS = {
+    ".m": ("matpower", "read_m"),
+    ".mat": ("matpower", "read_mat"),
+    ".dss": ("opendss.equivalent", "read_dss"),
+    ".json": ("pandapower_net", "read_json"),
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"), _TABLES),
+}
+_WRITERS = {
+    ".m": ("matpower", "write_m"),
+    ".xlsx": ("tables.writer", "write_workbook"),
+    "": ("tables.writer", "write_folder"),
+}
+
+
+def _load(module: str, function: str) -> Any:
+    return getattr(importlib.import_module(f"{__name__}.{module}"), function)
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path) or not str(path):
+        raise InputError(f"expected the path of a file, not {path!r:.60}")
+    return Path(path)
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    base_kv: float | None = None,
+    base_mva: float | None = None,
+    columns: str | Sequence[str] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    source: str | int | None = None,
+    source_vm_pu: float | None = None,
+    frequency_hz: float | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    primary_only: bool = False,
+) -> Network:
+    """Read a MATPOWER case, an OpenDSS circuit, a pandapower JSON file, or tables.
+
+    Tables are one text file, a folder of them, or a workbook. See docs/files.md.
+
+    Args:
+        path: The file or folder.
+        base_kv: For tables, the line-to-line voltage of the buses that state none.
+        base_mva: For tables, the base of the per-unit columns.
+        columns: For a single table, the names of its columns, such as "from,to,r_ohm,x_ohm".
+        ignore: For tables, the headers of the columns to leave out.
+        source: For tables, the source bus.
+        source_vm_pu: For tables, the voltage of the source. It is 1 unless given.
+        frequency_hz: For tables with capacitances.
+        decimal: For tables, "." or "," if the numbers do not show which it is.
+        encoding: For a text file in a legacy code page other than Western European.
+        primary_only: For OpenDSS, lump everything below 1 kV onto the buses that feed it.
+
+    Raises:
+        InputError: The file is wrong, or an option is missing or does not apply to it.
+    """
+    given = {
+        key: value for key, value in locals().items() if value is not None and value is not False
+    }
+    file = _as_path(given.pop("path"))
+    with naming(file):
+        file.stat()
+        place = _TABLES if file.is_dir() else _READERS.get(file.suffix.lower())
+        if place is None:
+            known = ", ".join(_READERS)
+            raise InputError(f"the extension {file.suffix!r} is unknown; save it as one of {known}")
+        reader = _load(*place)
+        for option in given.keys() - inspect.signature(reader).parameters.keys():
+            raise InputError(f"{option} does not apply to this kind of file; leave it out")
+        return reader(file, **given)  # type: ignore[no-any-return]
+
+
+def write(net: Network, path: str | os.PathLike[str]) -> None:
+    """Write a network as a MATPOWER .m file, an .xlsx workbook, or a folder of CSV tables.
+
+    A path without an extension is a folder, which must be new or empty.
+
+    Raises:
+        InputError: The path cannot be written, or its format cannot hold the network.
+    """
+    require_network(net)
+    target = _as_path(path)
+    place = _WRITERS.get(target.suffix.lower())
+    if place is None:
+        raise InputError(
+            f"cannot write {target}: a network is written as .m, as .xlsx, or as a folder of CSV "
+            "tables (a name without an extension)"
+        )
+    with whole_or_nothing(target) as partial:
+        _load(*place)(net, partial)

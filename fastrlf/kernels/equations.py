@@ -1,0 +1,106 @@
+"""The equations of one branch, for floats or lanes.
+
+With w = k v_i behind the tap and the squared series current L = l / k:
+
+    P = (power that leaves node j) + r L,  and Q likewise with x
+    v_j = w - 2 (r P + x Q) + z² L
+    L = (P² + Q²) / w                      the cone
+"""
+
+from typing import Any
+
+from fastrlf.kernels.jit import formula
+from fastrlf.kernels.lanes import Real, any_lane, atan2, magnitude, where
+
+Node = Any  # a record of layout.NODE
+
+
+@formula
+def cone(p: Real, q: Real, v: Real) -> Real:
+    """The squared current that carries p + jq at the squared voltage v."""
+    return (p * p + q * q) / v
+
+
+@formula
+def far_voltage(node: Node, w: Real, p: Real, q: Real, current: Real) -> Real:
+    """v_j from the voltage drop."""
+    return w - 2.0 * (node.r * p + node.x * q) + node.z2 * current
+
+
+@formula
+def tangent_current(a: Real, b: Real, w: Real, p: Real, q: Real) -> Real:
+    """L on the plane that touches the cone where P / w = a and Q / w = b."""
+    return 2.0 * (a * p + b * q) - (a * a + b * b) * w
+
+
+@formula
+def tangent_gap(da: Real, db: Real, w: Real) -> Real:
+    """How far the cone lies above that plane at (a + da, b + db). Free of cancellation."""
+    return (da * da + db * db) * w
+
+
+@formula
+def eliminate_branch(
+    node: Node, a: Real, b: Real, p0: Real, q0: Real, p1: Real, q1: Real
+) -> tuple[Real, Real, Real, Real, Real]:
+    """Solve one branch on the tangent plane, given that (p0 + p1 v_j, q0 + q1 v_j) leaves node j.
+
+    Returns P0, Q0, P1, Q1 and the pivot. The two equations in L and v_j are
+        d L - c v_j = g - m w    and    z² L + e v_j = w - h.
+    """
+    r, x, z2 = node.r, node.x, node.z2
+    d = 1.0 - 2.0 * (a * r + b * x)
+    c = 2.0 * (a * p1 + b * q1)
+    e = 1.0 + 2.0 * (r * p1 + x * q1)
+    g = 2.0 * (a * p0 + b * q0)
+    h = 2.0 * (r * p0 + x * q0)
+    m = a * a + b * b
+    pivot = d * e + z2 * c
+    inverse = 1.0 / pivot
+    current0, drop0 = (e * g - c * h) * inverse, (d * h + z2 * g) * inverse
+    inverse = inverse * node.k
+    current1, v1 = (c - e * m) * inverse, (d + z2 * m) * inverse
+    return (
+        p0 - p1 * drop0 + r * current0,
+        q0 - q1 * drop0 + x * current0,
+        p1 * v1 + r * current1,
+        q1 * v1 + x * current1,
+        pivot,
+    )
+
+
+@formula
+def voltage_ratio(node: Node, a: Real, b: Real) -> tuple[Real, Real]:
+    """The real and imaginary part of 1 - z conj(S) / w: the phasor ratio across the impedance."""
+    return 1.0 - node.r * a - node.x * b, node.r * b - node.x * a
+
+
+@formula
+def angle_step(node: Node, a: Real, b: Real) -> Real:
+    """The angle gained across the impedance, in radians."""
+    real, imaginary = voltage_ratio(node, a, b)
+    t = imaginary / real
+    s = t * t
+    # Up to |t| = 1/64 this series is exact to rounding, and few branches turn further.
+    angle = t + t * s * (-1 / 3 + s * (1 / 5 + s * (-1 / 7)))
+    wide = magnitude(imaginary) * 64.0 > real
+    if any_lane(wide):
+        angle = where(wide, atan2(imaginary, real), angle)
+    return angle
+
+
+@formula
+def angle_slopes(node: Node, a: Real, b: Real, w: Real) -> tuple[Real, Real, Real]:
+    """The derivatives of `angle_step` by P, Q and v_i."""
+    real, imaginary = voltage_ratio(node, a, b)
+    scale = 1.0 / ((real * real + imaginary * imaginary) * w)
+    by_p = (node.r * imaginary - node.x * real) * scale
+    by_q = (node.r * real + node.x * imaginary) * scale
+    return by_p, by_q, -(a * by_p + b * by_q) * node.k
+
+
+@formula
+def dependent_load(load: Real, current: Real, impedance: Real, vm: Real) -> tuple[Real, Real]:
+    """What a ZIP load draws beyond its nominal value at vm, and the derivative by v = vm²."""
+    beyond = load * (current * (vm - 1.0) + impedance * (vm * vm - 1.0))
+    return beyond, load * (0.5 * current / vm + impedance)

@@ -1,0 +1,227 @@
+"""The proposed method on the QE manifold with R_QE2 and tree elimination, start to finish."""
+
+import numpy as np
+
+from fastrlf.kernels.borders import border_cost, close_borders, pin_limits
+from fastrlf.kernels.elimination import eliminate, full_step, shorten, shorter_step
+from fastrlf.kernels.jit import kernel, routine
+from fastrlf.kernels.lanes import (
+    Mask,
+    Real,
+    any_lane,
+    gather,
+    get,
+    put,
+    scatter,
+    spread,
+    sqrt,
+    where,
+)
+from fastrlf.kernels.layout import (
+    BAD_INPUT,
+    BAD_PIVOT,
+    CONVERGED,
+    ITERATION_LIMIT,
+    LOW_VOLTAGE,
+    POINT,
+    RUNNING,
+    STALLED,
+    WIDTH,
+    A,
+    Array,
+    B,
+    Extras,
+    Floats,
+    Outputs,
+    Plan,
+    V,
+)
+from fastrlf.kernels.outputs import write_extremes, write_flows, write_supply, write_voltages
+from fastrlf.kernels.rules import BETA, ROUNDING, SHORTEST_STEP, TINY_PIVOT, armijo, settled
+
+
+@routine
+def read_inputs(
+    plan: Plan, work: Floats, p: Floats, q: Floats, source_vm: Floats, row: int
+) -> Mask:
+    """Fill in the net loads and the source voltages. Returns the lanes whose loads are finite."""
+    check = spread(work, 0.0)
+    for bus in range(len(plan.node_of)):
+        slot = plan.loads + 2 * plan.node_of[bus]
+        p_bus, q_bus = gather(p, row, bus) * plan.per_mva, gather(q, row, bus) * plan.per_mva
+        put(work, slot, p_bus)
+        put(work, slot + 1, q_bus)
+        check = check + (p_bus + q_bus)
+    for k in range(len(plan.injections)):
+        injection = plan.injections[k]
+        slot = plan.loads + 2 * injection.node
+        p_bus = q_bus = spread(work, 0.0)
+        if injection.loaded:
+            p_bus, q_bus = get(work, slot), get(work, slot + 1)
+        put(work, slot, p_bus - injection.p)
+        put(work, slot + 1, q_bus - injection.q)
+    for root in range(plan.roots):
+        vm = gather(source_vm, row, root)
+        put(work, POINT * root + V, vm * vm)
+        put(work, plan.point_size + POINT * root + V, vm * vm)
+    return check - check == 0.0
+
+
+@routine
+def _flatten(plan: Plan, work: Floats) -> None:
+    for j in range(plan.roots, len(plan.nodes)):
+        put(work, POINT * j + A, 0.0)
+        put(work, POINT * j + B, 0.0)
+        put(work, POINT * j + V, get(work, V))
+
+
+@routine
+def _iterate(
+    plan: Plan,
+    extras: Extras | None,
+    work: Floats,
+    status: Real,
+    upright: Real,
+    tol: float,
+    max_iter: int,
+) -> tuple[int, Real, Real, Real]:
+    """Iterate in the RUNNING lanes, from the tangent plane at the first point.
+
+    The first pass makes the start point and is not counted; from the flat point it gives the
+    warm start. `upright` is the orientation of the operating point, or 0 if the first point is
+    flat. Returns the offset of the last point, the status, the iterations and `upright`.
+    """
+    old, new = 0, plan.point_size
+    cost, iterations = spread(work, np.inf), spread(work, 0.0)
+    floor = ROUNDING * ROUNDING
+    for k in range(max_iter + 1):
+        active = status == RUNNING
+        nearest, orientation = eliminate(plan, extras, work, old, new)
+        if extras is not None:
+            orientation = orientation * close_borders(plan, extras, work, old, new, active)
+        trial, lowest, excess = full_step(plan, extras, work, old, new, active, tol)
+        if extras is not None:
+            trial = trial + border_cost(plan, extras, work, new)
+        sound = (nearest > TINY_PIVOT) & (trial == trial)
+        status = where(active & ~sound, BAD_PIVOT, status)
+        if k == 0:
+            if extras is not None:
+                if len(extras.borders):
+                    upright = where(upright == 0.0, orientation, upright)
+            upright = where(upright == 0.0, 1.0, upright)
+            # A start below zero volts means overload, unless shunts have turned a pivot.
+            ending = where(orientation * upright > 0.0, STALLED, BAD_PIVOT)
+            status = where(active & sound & ~(lowest > 0.0), ending, status)
+        else:
+            iterations = iterations + where(active, 1.0, 0.0)
+            done = settled(excess, plan.gradient_bound * sqrt(trial), trial, tol, floor)
+            ending = where(orientation * upright > 0.0, CONVERGED, LOW_VOLTAGE)
+            status = where(active & sound & done, ending, status)
+            step, rejected = 1.0, status == RUNNING
+            while True:
+                accepted = (lowest > 0.0) & armijo(cost, trial, -2.0 * cost, step, floor)
+                rejected = rejected & ~accepted
+                step *= BETA
+                if not any_lane(rejected) or step < SHORTEST_STEP:
+                    break
+                shorter, lowest = shorter_step(plan, extras, work, old, new, rejected, step)
+                if extras is not None:
+                    for slot in range(extras.powers, plan.point_size):
+                        shorten(work, old + slot, new + slot, rejected)
+                    shorter = shorter + border_cost(plan, extras, work, new)
+                trial = where(rejected, shorter, trial)
+            status = where(rejected, STALLED, status)
+        old, new, cost = new, old, trial
+        if not any_lane(status == RUNNING):
+            break
+    return old, where(status == RUNNING, ITERATION_LIMIT, status), iterations, upright
+
+
+@routine
+def _solve(
+    plan: Plan,
+    extras: Extras | None,
+    work: Floats,
+    valid: Mask,
+    upright: float,
+    tol: float,
+    max_iter: int,
+) -> tuple[int, Real, Real, Real]:
+    """Iterate, and start again for as long as generators run into reactive limits.
+
+    If `upright` is not 0, the first point holds an earlier solution to start from.
+    """
+    if extras is not None:
+        for k in range(len(extras.borders)):
+            put(work, extras.pinned + k, np.nan)
+    total, changed = spread(work, 0.0), valid
+    while True:
+        if upright == 0.0:
+            _flatten(plan, work)
+        start = where(valid, RUNNING, BAD_INPUT)
+        point, status, iterations, found = _iterate(
+            plan, extras, work, start, spread(work, upright), tol, max_iter
+        )
+        total = total + where(changed, iterations, 0.0)
+        if extras is not None:
+            changed = pin_limits(extras, work, point, status == CONVERGED)
+            if any_lane(changed):
+                upright = 0.0
+                continue
+        return point, status, total, found
+
+
+@kernel
+def solve_one(
+    plan: Plan,
+    extras: Extras | None,
+    work: Floats,
+    p: Floats,
+    q: Floats,
+    source_vm: Floats,
+    vm: Floats,
+    va: Floats,
+    upright: float,
+    tol: float,
+    max_iter: int,
+) -> tuple[int, int, int, float]:
+    """Solve one case into vm and va. Returns what `_iterate` does."""
+    valid = read_inputs(plan, work, p, q, source_vm, 0)
+    point, status, iterations, upright = _solve(plan, extras, work, valid, upright, tol, max_iter)
+    write_voltages(plan, work, point, status == CONVERGED, vm, va, 0)
+    return point, int(status), int(iterations), upright
+
+
+@kernel
+def solve_many(
+    plan: Plan,
+    extras: Extras | None,
+    branches: Array,
+    work: Floats,
+    p: Floats,
+    q: Floats,
+    source_vm: Floats,
+    out: Outputs,
+    extremes: Floats,
+    tol: float,
+    max_iter: int,
+) -> None:
+    """Solve each row of p, q and source_vm into the same row of `out`, WIDTH rows at a time."""
+    for row in range(0, len(p), WIDTH):
+        valid = read_inputs(plan, work, p, q, source_vm, row)
+        point, status, iterations, _ = _solve(plan, extras, work, valid, 0.0, tol, max_iter)
+        solved = status == CONVERGED
+        scatter(out.outcome, row, 0, status)
+        scatter(out.outcome, row, 1, iterations)
+        if out.vm.size:
+            write_voltages(plan, work, point, solved, out.vm, out.va, row)
+        if out.summary.size:
+            write_extremes(plan, work, point, solved, out.summary, extremes, row)
+        if out.supply.size:
+            write_flows(plan, branches, work, point, solved, out, row)
+            write_supply(plan, extras, work, point, solved, out.supply, row)
+
+
+@kernel
+def read_one(plan: Plan, work: Floats, p: Floats, q: Floats, source_vm: Floats) -> None:
+    read_inputs(plan, work, p, q, source_vm, 0)

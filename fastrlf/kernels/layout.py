@@ -1,0 +1,138 @@
+"""The records, tuples and codes that kernels share with their callers. Needs no Numba.
+
+Nodes are numbered breadth first, so sources come first and parents before children. Branch j
+joins node j to its parent i. All values are per unit; docs/architecture.md has the glossary.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Array = NDArray[Any]
+
+WIDTH = 8  # scenarios solved at once
+
+# How an iteration ended. The last three never reach the user.
+CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, RUNNING, BAD_PIVOT, BAD_INPUT = range(7)
+
+
+def _record(floats: str, integers: str = "") -> np.dtype[np.void]:
+    fields = [(name, "f8") for name in floats.split()] + [(name, "i4") for name in integers.split()]
+    return np.dtype(fields, align=True)
+
+
+# z2 = r² + x², k = 1 / tap², g + jb is the node's shunt, and turn is minus the phase shift in
+# degrees. A source has its angle in `turn`.
+NODE = _record("r x z2 k g b turn", "parent")
+# Constant generation. Nodes that are none of the caller's buses are listed too, as not `loaded`.
+INJECTION = _record("p q", "node loaded")
+# Constant-current and constant-impedance shares of a node's load, and its constant generation.
+SHARES = _record("ip iq zp zq p q")
+# One of the caller's branches. It carries the complex `share` of its node's series flow, or
+# nothing if node < 0. Its own shunts and inverse squared ratings follow, for each end.
+BRANCH = _record(
+    "share_re share_im g_from b_from g_to b_to per_power per_current_from per_current_to",
+    "node reversed",
+)
+
+# A border is one unknown power, drawn at `plus` and returned at `minus`, with one condition:
+#   LOOP_P: active power;   v[plus] - v[minus] = 0
+#   LOOP_Q: reactive power; angle[plus] - angle[minus] = target
+#   PV:     reactive power between `low` and `high`; v[plus] = target, and minus = -1
+# `plus` and `minus` are positions in the spine: the nodes between borders and their sources.
+LOOP_P, LOOP_Q, PV = range(3)
+BORDER = _record("target low high", "kind plus minus")
+SPINE = _record("", "node up")
+
+# A point holds POINT slots a node: a = P / w and b = Q / w with w = k v_i, then v, and the gap
+# between the current on the manifold and the one that the linear equations were solved with.
+A, B, V, GAP, POINT = range(5)
+# Elimination leaves P+ = P0 + P1 v_i+ and Q+ = Q0 + Q1 v_i+ where the next point will be.
+P0, Q0, P1, Q1 = range(4)
+
+# Columns of the summary of one scenario.
+VM_MIN, VM_MIN_BUS, VM_MAX, VM_MAX_BUS, LOSS, LOADING, SUMMARY = range(7)
+
+
+class Plan(NamedTuple):
+    """A forest, and where its numbers lie in a work array. The two points come first."""
+
+    nodes: Array
+    node_of: Array  # for each bus; unsupplied buses share one spare node after the last
+    injections: Array
+    roots: int
+    per_mva: float
+    gradient_bound: float  # |grad f| <= gradient_bound * sqrt(f)
+    point_size: int
+    loads: int  # p, q of each node
+    ring: int  # sums over children, in a ring buffer that stays in the first-level cache
+    ring_mask: int
+
+
+class Extras(NamedTuple):
+    """What goes beyond a radial network with constant loads. None stands for nothing."""
+
+    shares: Array  # empty without voltage-dependent loads
+    borders: Array
+    spine: Array
+    root_gaps: int  # in a point: the gap in sqrt(v) of each node
+    powers: int  # in a point: the unknown of each border
+    pinned: int  # the limit at which a PV border is held, or NaN
+    slopes: int  # d(p, q) / dv of the power that leaves each node
+    factors: int  # FACTORS slots for each node of the spine
+    columns: int  # for each node of the spine, two slots a border and two more
+    matrix: int  # the Schur complement and its right-hand side
+
+
+FACTORS = 8
+
+
+class Outputs(NamedTuple):
+    """Arrays for results, with a row for each scenario. One without columns is not wanted."""
+
+    vm: Floats
+    va: Floats
+    p_from: Floats
+    q_from: Floats
+    p_to: Floats
+    q_to: Floats
+    supply: Floats  # p and q of each source, then the unknown of each border
+    summary: Floats
+    outcome: Floats  # status and iterations
+
+
+class Problem(NamedTuple):
+    """One load flow in the paper's variables. Constant-impedance load is part of the shunts."""
+
+    nodes: Array
+    roots: int
+    v_source: Floats
+    loads: Floats  # rows: constant p and q, constant-current p and q
+    borders: Array
+    spine: Array
+    pinned: Floats
+
+
+# Retractions, and where a step's direction comes from.
+QE2, QE1, BFM = range(3)
+TREE, GRADIENT, SWEEP, GIVEN = range(4)
+
+# Rows and columns of a branch's block of the Jacobian. Vectors are laid out in the same order.
+ROW_P, ROW_Q, ROW_DROP, ROW_CONE = range(4)
+COL_P, COL_Q, COL_L, COL_V, COL_V_PARENT = range(5)
+
+
+class Scratch(NamedTuple):
+    """Work arrays for the kernels in the paper's variables, for J branches."""
+
+    residual: Floats  # 3J linear equations, then the borders
+    blocks: Floats  # (J, 4, 5)
+    angles: Floats  # (spine, 4): the angle, and its step's derivatives by P, Q and v_i
+    multipliers: Floats  # (4, J): of the equations that define the manifold
+    sums: Floats  # (J, 3, 4)
+    local: Floats  # (J, 8, 4) on the BFM manifold
+    system: Floats  # (8, 12)
+    gradient: Floats
+    trial: Floats

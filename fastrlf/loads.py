@@ -1,0 +1,52 @@
+"""Check the loads that a caller passes for one solve."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fastrlf import checks
+from fastrlf.errors import InputError
+from fastrlf.fields import FINITE
+from fastrlf.kernels.layout import Array, Floats
+from fastrlf.network import Network, require_network
+
+
+def bus_positions(net: Network, name: str, labels: Any) -> Array:
+    """Where the buses of a pandas index stand in the network."""
+    ids = checks.identifiers(f"the labels of {name}", list(labels))
+    found = net._lookup.find(ids)
+    unknown = (found < 0) | (found >= len(net.bus_ids))
+    if unknown.any():
+        raise InputError(
+            f"{name} names the unknown bus {ids[unknown.argmax()]}; label it with bus ids, or "
+            "pass a plain array in the order of net.bus_ids"
+        )
+    if len(found) and np.bincount(found).max() > 1:
+        raise InputError(f"{name} names bus {net.bus_ids[np.bincount(found).argmax()]} twice")
+    return found
+
+
+def _checked(net: Network, name: str, given: Any, own: Floats) -> Floats:
+    if given is None:
+        return own
+    if hasattr(given, "index") and hasattr(given, "iloc") and given.ndim == 1:
+        values = own.copy()
+        values[bus_positions(net, name, given.index)] = checks.real_array(name, given)
+    else:
+        array = checks.real_array(name, given)
+        # One number would load every bus, and is more likely meant as a total or a factor.
+        values = checks.column(name, array if array.ndim else array[None], len(own), "bus")
+    checks.require(FINITE.holds(values), name, values, partial(net._label, "bus"), FINITE.wording)
+    return values
+
+
+def checked_loads(net: Network, p_load_mw: Any, q_load_mvar: Any) -> tuple[Floats, Floats]:
+    """The loads of each bus. None stands for the network's own. Warns of unsupplied buses."""
+    require_network(net)
+    tree = net._tree
+    p, q = tree.loads
+    p, q = _checked(net, "p_load_mw", p_load_mw, p), _checked(net, "q_load_mvar", q_load_mvar, q)
+    if len(tree.unsupplied):
+        tree.warn_unsupplied(net, p)
+    return p, q

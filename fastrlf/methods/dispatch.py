@@ -1,0 +1,56 @@
+"""Send a solve to the fast path where it can run there, and to the general one otherwise."""
+
+import numpy as np
+
+from fastrlf.kernels import layout
+from fastrlf.kernels.fast_path import solve_one
+from fastrlf.kernels.layout import POINT, Floats
+from fastrlf.methods.options import DEFAULT, Options
+from fastrlf.network import Network
+from fastrlf.result import Result
+
+
+def run(
+    net: Network,
+    p: Floats,
+    q: Floats,
+    source_vm: Floats,
+    options: Options,
+    start: Floats | None = None,
+) -> Result:
+    """Solve, from rows of (a, b, v) by node if `start` is given."""
+    tree = net._tree
+    if tree.fits_dense and (
+        options is DEFAULT or (options[:4] == DEFAULT[:4] and not options.history)
+    ):
+        extras = tree.limited_extras if options.enforce_q_limits else tree.extras
+        work, vm, va = np.empty(tree.work_size), np.empty(len(p)), np.empty(len(p))
+        inputs = (tree.plan, extras, work, p, q, source_vm, vm, va)
+        upright = 0.0
+        if start is not None:
+            # With borders, only a pass at the flat point shows which orientation is upright.
+            upright = 1.0 if extras is None else solve_one(*inputs, 0.0, options.tol, 0)[3]
+            work[: POINT * len(start)] = start.ravel()
+        point, code, iterations, _ = solve_one(*inputs, upright, options.tol, options.max_iter)
+        if code != layout.BAD_PIVOT:
+            return Result(net, work, point, code, iterations, vm, va)
+    from fastrlf.methods.general import run_general  # loads SciPy
+
+    return run_general(net, p, q, source_vm, options, start)
+
+
+def start_from(net: Network, vm_pu: Floats, va_degree: Floats) -> Floats:
+    """Rows of (a, b, v) by node, with the flows that these bus voltages would drive."""
+    tree, nodes = net._tree, net._tree.nodes
+    phasor = np.append(vm_pu * np.exp(1j * np.radians(va_degree)), np.nan + net.junction_base_kv)
+    own = phasor[tree.bus_of]
+    behind_tap = own[nodes["parent"]] * np.sqrt(nodes["k"]) * np.exp(1j * np.radians(nodes["turn"]))
+    with np.errstate(all="ignore"):
+        ratio = np.conj((1 - own / behind_tap) / (nodes["r"] + 1j * nodes["x"]))
+    # Across a breaker the voltages differ by rounding alone and tell nothing of the flow.
+    ratio = np.where(np.isfinite(ratio) & (nodes["z2"] > 1e-24), ratio, 0)
+    rows = np.zeros((len(nodes), POINT))
+    rows[:, layout.A], rows[:, layout.B] = ratio.real, ratio.imag
+    rows[:, layout.V] = np.where(np.abs(own) > 0, np.abs(own) ** 2, 1.0)
+    rows[: tree.roots, layout.V] = tree.source_vm**2
+    return rows

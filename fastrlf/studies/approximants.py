@@ -1,0 +1,66 @@
+"""Approximate load flows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastrlf import checks
+from fastrlf.errors import ConvergenceError, UnsupportedError
+from fastrlf.kernels.layout import Floats, V
+from fastrlf.loads import checked_loads
+from fastrlf.methods.dispatch import run
+from fastrlf.methods.options import Options
+from fastrlf.network import Network
+from fastrlf.result import Status
+
+KINDS = ("one-step", "lindistflow", "flat-tangent")
+
+
+@dataclass(frozen=True, eq=False)
+class Approximation:
+    """Approximate voltage magnitudes, in the order of the network's buses."""
+
+    kind: str
+    vm_pu: Floats
+
+
+def approximate(
+    net: Network,
+    kind: str = "one-step",
+    *,
+    p_load_mw: ArrayLike | None = None,
+    q_load_mvar: ArrayLike | None = None,
+) -> Approximation:
+    """Approximate the voltages of a radial network. This does not show that a solution exists.
+
+    Args:
+        net: The network.
+        kind: "lindistflow" leaves out the losses. "one-step" is the first iteration of the
+            proposed method from there. "flat-tangent" is the tangent plane at the flat profile
+            in polar coordinates (Bolognani and Dörfler).
+        p_load_mw: Loads for this call, as in `solve`.
+        q_load_mvar: Likewise.
+    """
+    checks.choice("kind", kind, KINDS)
+    p, q = checked_loads(net, p_load_mw, q_load_mvar)
+    tree = net._tree
+    if tree.borders.first:
+        raise UnsupportedError(f"{tree.borders.first}, which approximate cannot handle; use solve")
+    result = run(net, p, q, tree.source_vm, Options(max_iter=int(kind == "one-step")))
+    v = result._node_field(V)
+    if result.status == Status.STALLED:
+        raise ConvergenceError(
+            f"the load is too heavy for the {kind} approximation to give positive voltages; "
+            "check its units, or see loadability",
+            result,
+        )
+    vm = np.sqrt(v)
+    if kind == "flat-tangent":
+        # LinDistFlow is the same tangent plane in the coordinate v = vm². The flat profile
+        # is the source voltage carried through the taps, where no branch has a current.
+        logs = 0.5 * np.log(tree.nodes["k"])
+        logs[: tree.roots] = np.log(tree.source_vm)
+        flat = np.append(np.exp(tree.from_roots(logs)), np.nan)
+        vm = flat + (v - flat**2) / (2 * flat)
+    return Approximation(kind, vm[tree.plan.node_of])

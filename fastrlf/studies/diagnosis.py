@@ -1,0 +1,80 @@
+"""Say why a solve failed, and claim only what further solves establish."""
+
+import numpy as np
+
+from fastrlf.errors import FastrlfError
+from fastrlf.kernels.layout import Floats
+from fastrlf.methods.dispatch import run
+from fastrlf.methods.options import DEFAULT, Options
+from fastrlf.network import Network
+from fastrlf.result import Status
+from fastrlf.studies.limit import LimitSearch
+from fastrlf.units import base_ohm, bus_kv
+
+_FAR_BEYOND = 20  # an overload this large is more likely a slip of units
+_USUAL_VOLTAGE = 0.8
+
+
+def explain(
+    net: Network, p: Floats, q: Floats, options: Options, status: Status, iterations: int, v: Floats
+) -> str:
+    """The message of a failed solve, whose last iterate had the squared node voltages v."""
+    plain = Options(enforce_q_limits=options.enforce_q_limits)
+    if options != plain:
+        retry = run(net, p, q, net._tree.source_vm, plain)
+        if retry.converged:
+            return _blame_options(options, status, iterations, v, retry.iterations)
+    search = LimitSearch(net, p, q, options.enforce_q_limits)
+    limit = search.limit(1e-5)
+    if limit == 0:
+        text = (
+            "no solution was found, and none with less load either; check the generators, "
+            "the shunts and the impedances"
+        )
+    else:
+        ratio = 1 / limit
+        digits = f"{ratio:.5f}" if ratio < 1.01 else f"{ratio:,.{2 if ratio < 100 else 0}f}"
+        text = (
+            f"no solution: the load is {digits} times the most this feeder can carry; "
+            f"the weakest bus is {search.weakest_bus()}"
+        )
+    return text + (_blame_units(net, p, q, plain) if limit < 1 / _FAR_BEYOND else "")
+
+
+def _blame_options(
+    options: Options, status: Status, iterations: int, v: Floats, needed: int
+) -> str:
+    default = f"the default settings solve this network in {needed} iterations"
+    if status == Status.ITERATION_LIMIT:
+        if options.method == DEFAULT.method:
+            return f"the iteration limit was too low (max_iter={options.max_iter}): {default}"
+        return f"{options.method} reached its iteration limit (max_iter={iterations}); {default}"
+    if status == Status.LOW_VOLTAGE:
+        return (
+            f"{options.method} found a low-voltage solution, down to {np.sqrt(np.nanmin(v)):.3f} "
+            f"p.u., which is not the operating point; {default}"
+        )
+    return f"{options.method} found no further step after {iterations} iterations; {default}"
+
+
+def _blame_units(net: Network, p: Floats, q: Floats, options: Options) -> str:
+    """Name the slips of units whose correction gives an ordinary operating point."""
+    readings = [("loads in kW", net, 1e-3)]
+    kv = bus_kv(net)[net._to]
+    if kv.all():
+        try:
+            per_ohm = 1 / base_ohm(kv, net.base_mva)
+            in_ohms = net.replace(r_pu=net.r_pu * per_ohm, x_pu=net.x_pu * per_ohm)
+            readings += [("impedances in ohms", in_ohms, 1.0), ("kW and ohms", in_ohms, 1e-3)]
+        except FastrlfError:
+            pass  # absurd base voltages rule that reading out
+    readings.append(("loads in W", net, 1e-6))
+    for name, other, scale in readings:
+        result = run(other, scale * p, scale * q, other._tree.source_vm, options)
+        if result.converged and np.nanmin(result.vm_pu) > _USUAL_VOLTAGE:
+            return (
+                f". The values look like {name}: read that way, the network solves with a lowest "
+                f"voltage of {np.nanmin(result.vm_pu):.3f} p.u. Give loads in MW and impedances "
+                "per unit"
+            )
+    return ""

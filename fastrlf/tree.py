@@ -1,0 +1,203 @@
+"""A network as the kernels need it: per unit, with parents before children."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fastrlf.borders import Borders, find_borders
+from fastrlf.errors import listing, warn
+from fastrlf.fields import ZIP_FIELDS
+from fastrlf.kernels import layout
+from fastrlf.kernels.layout import POINT, Array, Extras, Floats, Plan
+from fastrlf.kernels.topology import grow_forest, sum_from_roots, wrap_degrees
+from fastrlf.units import ratings_mva
+
+if TYPE_CHECKING:
+    from fastrlf.network import Network
+
+# Past these sizes a sparse factorisation beats the dense Schur complement.
+_MOST_BORDERS = 160
+_MOST_TRACES = 500_000
+
+
+class Tree:
+    """The spanning forest of a network. It keeps no reference to it, and nothing of any solve."""
+
+    def __init__(self, net: Network) -> None:
+        buses, branches = len(net._lookup.ids), len(net.from_bus)
+        self.roots = roots = len(net._source)
+        nodes = np.zeros(roots + branches, layout.NODE)
+        by_bus = np.full((2, buses), -1, np.int32)
+        links = np.full((4, roots + 2 * branches), -1, np.int32)
+        columns = (net.in_service, net.r_pu, net.x_pu, net.tap, net.shift_degree)
+        count = grow_forest(
+            net._source, net._from, net._to, *map(np.array, columns), nodes, by_bus, links
+        )
+        self.nodes = nodes = nodes[:count]
+        nodes["turn"][:roots] = wrap_degrees(net.source_va_degree)  # type: ignore[arg-type]
+        nodes["k"][:roots] = 1.0
+        # Buses and junctions without a supply share the spare node.
+        self.node_of = np.where(by_bus[0] < 0, np.int32(count), by_bus[0])
+        self.bus_of = links[0, :count].copy()
+        self.branch_node = links[1, :branches].copy()
+        self.entered_from_below = links[2, :branches] == 1
+        self.unsupplied = np.flatnonzero(by_bus[0, : len(net.bus_ids)] < 0)
+        self.source_vm = np.array(net.source_vm_pu)
+        self.loads = np.array(net.p_load_mw), np.array(net.q_load_mvar)
+        self._place_shunts(net)
+        self.borders: Borders = find_borders(net, self)
+        self.cache: dict[str, Any] = {}  # what upper layers derive from the forest alone
+
+        generation = self._generation(net)
+        self.shares = self._shares(net, generation)
+        plain = not (len(self.shares) or len(self.borders.records))
+        self.plan = self._plan(net, generation)
+        self.extras = None if plain else self._extras()
+        size = len(self.borders.records)
+        self.fits_dense = size <= _MOST_BORDERS and size * len(self.borders.spine) <= _MOST_TRACES
+        self.work_size = self.plan.ring + 4 * (self.plan.ring_mask + 1)
+        if self.extras is not None and self.fits_dense:
+            self.work_size = self.extras.matrix + size * (size + 1)
+
+    def on_nodes(self, buses: Array, values: Array) -> Floats:
+        """Sum values at these buses onto their nodes."""
+        count = len(self.nodes)
+        return np.bincount(self.node_of[buses], values, count + 1)[:count].astype(float, copy=False)
+
+    def from_roots(self, values: Array) -> Floats:
+        """For each node, the sum of the values on its path from the source."""
+        sums = np.array(values, dtype=float)
+        sum_from_roots(self.nodes, sums)
+        return sums
+
+    def _place_shunts(self, net: Network) -> None:
+        closed, buses = self.branch_node >= 0, np.arange(len(net.bus_ids))
+        g_from, b_from, g_to, b_to = end_shunts(net)
+        for key, own, at_from, at_to in (
+            ("g", net.g_shunt_mw, g_from, g_to),
+            ("b", net.b_shunt_mvar, b_from, b_to),
+        ):
+            for where, values in ((net._from, at_from), (net._to, at_to)):
+                if values.any():
+                    self.nodes[key] += self.on_nodes(where, values * closed)
+            if own.any():
+                self.nodes[key] += self.on_nodes(buses, own / net.base_mva)
+
+    def _generation(self, net: Network) -> Floats:
+        """The fixed p and q generated at each node. At a source all of it is an unknown."""
+        fixed = net.gen_in_service & (self.node_of[net._gen] >= self.roots)
+        p, q = net.gen_p_mw * fixed, net.gen_q_mvar * (fixed & np.isnan(net.gen_vm_pu))
+        return np.array([self.on_nodes(net._gen, power / net.base_mva) for power in (p, q)])
+
+    def _shares(self, net: Network, generation: Floats) -> Array:
+        if not any(getattr(net, key).any() for key in ZIP_FIELDS):
+            return np.zeros(0, layout.SHARES)
+        shares = np.zeros(len(self.nodes), layout.SHARES)
+        for short, key in zip(("ip", "iq", "zp", "zq"), ZIP_FIELDS, strict=True):
+            shares[short] = self.on_nodes(np.arange(len(net.bus_ids)), getattr(net, key))
+        shares["p"], shares["q"] = generation
+        return shares
+
+    def _plan(self, net: Network, generation: Floats) -> Plan:
+        count, node_of = len(self.nodes), self.node_of[: len(net.bus_ids)]
+        loaded = np.zeros(count + 1, bool)
+        loaded[node_of] = True
+        special = np.flatnonzero(~loaded[:count] | (generation[0] != 0) | (generation[1] != 0))
+        injections = np.zeros(len(special), layout.INJECTION)
+        if len(special):
+            injections["p"], injections["q"] = generation[:, special]
+            injections["node"], injections["loaded"] = special, loaded[special]
+        point = POINT * (count + 1) + count * bool(len(self.shares)) + len(self.borders.records)
+        reach = int((np.arange(count) - self.nodes["parent"]).max())
+        return Plan(
+            nodes=self.nodes,
+            node_of=node_of,
+            injections=injections,
+            roots=self.roots,
+            per_mva=1.0 / net.base_mva,
+            gradient_bound=self._gradient_bound(),
+            point_size=point,
+            loads=2 * point,
+            ring=2 * point + 2 * (count + 1),
+            ring_mask=(1 << reach.bit_length()) - 1,
+        )
+
+    def _gradient_bound(self) -> float:
+        """|grad f| <= 2 |A| sqrt(f), and no row or column of A sums to more than this."""
+        nodes = self.nodes
+        children = np.bincount(nodes["parent"] + 1)[self.roots + 1 :].max(initial=0)
+        z2, k = nodes["z2"].max(), nodes["k"]
+        shunts = np.abs(nodes["g"]).max() + np.abs(nodes["b"]).max()
+        return float(2 * ((children + 2) * k.max() + (3 * math.sqrt(z2) + z2) / k.min() + shunts))
+
+    def _extras(self) -> Extras:
+        count, size, length = len(self.nodes), len(self.borders.records), len(self.borders.spine)
+        pinned = self.plan.ring + 4 * (self.plan.ring_mask + 1)
+        factors = pinned + size + 2 * count
+        columns = factors + layout.FACTORS * length
+        return Extras(
+            shares=self.shares,
+            borders=self.borders.unlimited,
+            spine=self.borders.spine,
+            root_gaps=POINT * (count + 1),
+            powers=self.plan.point_size - size,
+            pinned=pinned,
+            slopes=pinned + size,
+            factors=factors,
+            columns=columns,
+            matrix=columns + 2 * (size + 1) * length,
+        )
+
+    @cached_property
+    def limited_extras(self) -> Extras | None:
+        """`extras`, with the reactive limits in force."""
+        return self.extras and self.extras._replace(borders=self.borders.limited())
+
+    def branches(self, net: Network) -> Array:
+        """The caller's branches as layout.BRANCH records."""
+        if "branches" not in self.cache:
+            self.cache["branches"] = self._branches(net)
+        return self.cache["branches"]  # type: ignore[no-any-return]
+
+    def _branches(self, net: Network) -> Array:
+        records = np.zeros(len(net.from_bus), layout.BRANCH)
+        node = records["node"] = self.branch_node
+        records["reversed"] = self.entered_from_below
+        for key, values in zip(("g_from", "b_from", "g_to", "b_to"), end_shunts(net), strict=True):
+            records[key] = values
+        # Parallel branches divide the flow by admittance, and those of no impedance equally.
+        z = (net.r_pu + 1j * net.x_pu) * np.where(self.entered_from_below, net.tap**2, 1.0)
+        joint = (self.nodes["r"] + 1j * self.nodes["x"])[node]
+        alone, shorts = (
+            np.bincount(node + 1)[node + 1] == 1,
+            np.bincount(node + 1, z == 0)[node + 1],
+        )
+        with np.errstate(all="ignore"):
+            share = np.where(alone, 1.0, np.where(z == 0, 1 / shorts, np.conj(joint / z)))
+        records["share_re"], records["share_im"] = share.real, share.imag
+        for key, rating in zip(
+            ("per_power", "per_current_from", "per_current_to"), ratings_mva(net), strict=True
+        ):
+            rated = rating > 0
+            records[key][rated] = (net.base_mva / rating[rated]) ** 2
+        return records
+
+    def warn_unsupplied(self, net: Network, p_load_mw: Array) -> None:
+        """Say which buses no source reaches. The loads may have a row for each scenario."""
+        lost = self.unsupplied
+        load = np.atleast_1d(p_load_mw[..., lost].sum(axis=-1, dtype=float))
+        names = listing(net.bus_ids[lost], len(lost))
+        subject = f"bus {names} is" if len(lost) == 1 else f"buses {names} are"
+        amount = f"{'up to ' * (len(load) > 1)}{load.max() if len(load) else 0:.6g} MW"
+        warn(f"{subject} unsupplied, with {amount} of lost load; the voltage there is NaN")
+
+
+def end_shunts(net: Network) -> tuple[Floats, Floats, Floats, Floats]:
+    """g and b that each branch puts on its from bus, seen through the tap, and on its to bus."""
+    through_tap, half = 1.0 / (net.tap * net.tap), 0.5 * net.b_pu
+    g_from, b_from = net.g_from_pu * through_tap, (half + net.b_from_pu) * through_tap
+    return g_from, b_from, net.g_to_pu, half + net.b_to_pu
