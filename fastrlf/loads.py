@@ -48,5 +48,5 @@ def checked_loads(net: Network, p_load_mw: Any, q_load_mvar: Any) -> tuple[Float
     p, q = tree.loads
     p, q = _checked(net, "p_load_mw", p_load_mw, p), _checked(net, "q_load_mvar", q_load_mvar, q)
     if len(tree.unsupplied):
-        tree.warn_unsupplied(net, p)
+        tree.warn_unsupplied(net, f"{p[tree.unsupplied].sum():.6g} MW")
     return p, q

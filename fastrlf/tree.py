@@ -186,13 +186,9 @@ class Tree:
             records[key][rated] = (net.base_mva / rating[rated]) ** 2
         return records
 
-    def warn_unsupplied(self, net: Network, p_load_mw: Array) -> None:
-        """Say which buses no source reaches. The loads may have a row for each scenario."""
-        lost = self.unsupplied
-        load = np.atleast_1d(p_load_mw[..., lost].sum(axis=-1, dtype=float))
-        names = listing(net.bus_ids[lost], len(lost))
-        subject = f"bus {names} is" if len(lost) == 1 else f"buses {names} are"
-        amount = f"{'up to ' * (len(load) > 1)}{load.max() if len(load) else 0:.6g} MW"
+    def warn_unsupplied(self, net: Network, amount: str) -> None:
+        names = listing(net.bus_ids[self.unsupplied], len(self.unsupplied))
+        subject = f"bus {names} is" if len(self.unsupplied) == 1 else f"buses {names} are"
         warn(f"{subject} unsupplied, with {amount} of lost load; the voltage there is NaN")
 
 

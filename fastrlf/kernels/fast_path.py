@@ -215,7 +215,7 @@ def solve_many(
         scatter(out.outcome, row, 1, iterations)
         if out.vm.size:
             write_voltages(plan, work, point, solved, out.vm, out.va, row)
-        if out.summary.size:
+        if extremes.size:
             write_extremes(plan, work, point, solved, out.summary, extremes, row)
         if out.supply.size:
             write_flows(plan, branches, work, point, solved, out, row)

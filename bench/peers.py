@@ -1,0 +1,272 @@
+"""Each solver behind one interface, set up as its own documentation advises.
+
+All get the same network and loads, start from nothing that an earlier call found, and return
+voltage magnitudes and angles. The peers' own tolerances are set to TOL.
+"""
+
+import logging
+import warnings
+
+import numpy as np
+
+import fastrlf
+from fastrlf import ppc as mp
+from fastrlf.io.matpower import to_ppc
+
+TOL = 1e-6
+MAX_ITER = 50
+
+
+class NotSolvedError(Exception):
+    """A peer did not converge or cannot take the network. Failures are never timed."""
+
+
+def numbered_ppc(net):
+    """The network as a MATPOWER case with its buses numbered from 1 in order."""
+    ppc = to_ppc(net)
+    ids = ppc["bus"][:, mp.BUS_I].copy()
+    order = np.argsort(ids)
+    for matrix, columns in (("bus", [0]), ("gen", [0]), ("branch", [0, 1])):
+        found = np.searchsorted(ids[order], ppc[matrix][:, columns])
+        ppc[matrix][:, columns] = order[found] + 1
+    ppc["gen"] = np.pad(np.clip(ppc["gen"], -1e6, 1e6), ((0, 0), (0, 11)))
+    ppc["bus"][:, mp.VMAX] = 2
+    return {"version": "2", **{key: ppc[key] for key in ("baseMVA", "bus", "gen", "branch")}}
+
+
+class Fastrlf:
+    name = "fastrlf"
+
+    def __init__(self, ppc, linear_solver=None):
+        self.net = net = fastrlf.Network.from_ppc(ppc)
+        self.options = {"linear_solver": linear_solver} if linear_solver else {}
+        self.name = f"fastrlf ({linear_solver})" if linear_solver else "fastrlf"
+        keys = "bus_ids from_bus to_bus r_pu x_pu b_pu tap shift_degree in_service p_load_mw"
+        keys += " q_load_mvar g_shunt_mw b_shunt_mvar source_bus source_vm_pu source_va_degree"
+        keys += " gen_bus gen_p_mw gen_q_mvar gen_vm_pu gen_in_service"
+        self.arrays = {key: np.array(getattr(net, key)) for key in keys.split()}
+
+    def single(self):
+        result = fastrlf.solve(self.net, **self.options)
+        return result.vm_pu, result.va_degree
+
+    def first_answer(self):
+        result = fastrlf.solve(fastrlf.Network(base_mva=self.net.base_mva, **self.arrays))
+        return result.vm_pu, result.va_degree
+
+    def batch(self, p, q, threads=1):
+        def run():
+            result = fastrlf.solve_batch(self.net, p, q, threads=threads)
+            return result.vm_pu, result.va_degree
+
+        return run
+
+    @staticmethod
+    def polar(answer):
+        """What `single` or a batch returned, as per unit and degrees. This is not timed."""
+        return answer
+
+
+class PowerGridModel:
+    """Branches are generic_branch elements at one rated voltage, fed by stiff sources."""
+
+    volts = 1e4
+
+    def __init__(self, ppc, method):
+        import power_grid_model as pgm
+
+        self.pgm, self.name = pgm, f"power-grid-model ({method})"
+        bus, gen, branch = ppc["bus"], ppc["gen"], ppc["branch"]
+        if (bus[:, mp.BUS_TYPE] == mp.PV).any():
+            raise NotSolvedError("PV buses are not mapped")
+        ohms, self.next_id = self.volts**2 / (ppc["baseMVA"] * 1e6), 1
+        sources, gen = bus[bus[:, mp.BUS_TYPE] == mp.REF], gen[gen[:, mp.GEN_STATUS] > 0]
+        gen = gen[~np.isin(gen[:, 0], sources[:, 0])]
+        shunts, status = bus[bus[:, [mp.GS, mp.BS]].any(axis=1)], branch[:, mp.BR_STATUS]
+        # Only buses with a load get a load element, which spares this peer the empty ones.
+        self.loaded = np.flatnonzero(bus[:, [mp.PD, mp.QD]].any(axis=1))
+        loads, siemens, self.data = bus[self.loaded], 1e6 / self.volts**2, {}
+        self.add("node", len(bus), u_rated=self.volts)
+        self.add(
+            "generic_branch",
+            len(branch),
+            from_node=branch[:, 0],
+            to_node=branch[:, 1],
+            from_status=status,
+            to_status=status,
+            r1=branch[:, mp.BR_R] * ohms,
+            x1=branch[:, mp.BR_X] * ohms,
+            g1=0,
+            b1=branch[:, mp.BR_B] / ohms,
+            k=np.where(branch[:, mp.TAP] == 0, 1, branch[:, mp.TAP]),
+            theta=np.radians(branch[:, mp.SHIFT]),
+            sn=1e6,
+        )
+        angles = np.radians(sources[:, mp.VA])
+        self.attach("source", sources, u_ref=sources[:, mp.VM], u_ref_angle=angles, sk=1e20)
+        for kind, rows, p, q in (("sym_load", loads, mp.PD, mp.QD), ("sym_gen", gen, mp.PG, mp.QG)):
+            self.attach(
+                kind, rows, type=0, p_specified=rows[:, p] * 1e6, q_specified=rows[:, q] * 1e6
+            )
+        g, b = shunts[:, mp.GS] * siemens, shunts[:, mp.BS] * siemens
+        self.attach("shunt", shunts, g1=g, b1=b, g0=0, b0=0)
+        self.model = pgm.PowerGridModel(self.data)
+        self.options = {
+            "error_tolerance": TOL,
+            "max_iterations": MAX_ITER,
+            "calculation_method": pgm.CalculationMethod[method],
+            "output_component_types": {pgm.ComponentType.node: ["u_pu", "u_angle"]},
+        }
+
+    def add(self, kind, count, **columns):
+        if count:
+            kind = self.pgm.ComponentType[kind]
+            self.data[kind] = array = self.pgm.initialize_array(
+                self.pgm.DatasetType.input, kind, count
+            )
+            array["id"], self.next_id = self.next_id + np.arange(count), self.next_id + count
+            for key, values in columns.items():
+                array[key] = values
+
+    def attach(self, kind, rows, **columns):
+        self.add(kind, len(rows), node=rows[:, 0], status=1, **columns)
+
+    def _run(self, model, **more):
+        try:
+            nodes = model.calculate_power_flow(**self.options, **more)[self.pgm.ComponentType.node]
+        except self.pgm.errors.PowerGridError as error:
+            raise NotSolvedError("did not converge") from error
+        return nodes["u_pu"], nodes["u_angle"]
+
+    def single(self):
+        return self._run(self.model)
+
+    def first_answer(self):
+        return self._run(self.pgm.PowerGridModel(self.data))
+
+    def batch(self, p, q):
+        columns = {"p_specified": p[:, self.loaded] * 1e6, "q_specified": q[:, self.loaded] * 1e6}
+        update = {self.pgm.ComponentType.sym_load: {k: v.copy() for k, v in columns.items()}}
+        return lambda: self._run(self.model, update_data=update, threading=-1)
+
+    @staticmethod
+    def polar(answer):
+        return answer[0], np.degrees(answer[1])
+
+
+class LightSim2Grid:
+    name = "lightsim2grid"
+
+    def __init__(self, ppc):
+        from lightsim2grid.algorithm import AlgorithmType
+        from lightsim2grid.network import init_from_matpower
+
+        bus = ppc["bus"].copy()
+        bus[bus[:, mp.BASE_KV] == 0, mp.BASE_KV] = 1
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self.grid = init_from_matpower(ppc | {"bus": bus})
+        self.algorithm = AlgorithmType.NRSing_KLU
+        self.grid.change_algorithm(self.algorithm)
+        self.grid.deactivate_result_computation()  # only voltages are asked of anyone
+        self.loaded = np.array([load.bus_id for load in self.grid.get_loads()], int)
+        self.start = bus[:, mp.VM] * np.exp(1j * np.radians(bus[:, mp.VA]))
+        self.tol = TOL * ppc["baseMVA"]  # it takes MVA
+
+    def single(self):
+        voltages = self.grid.ac_pf(self.start, MAX_ITER, self.tol)
+        if not len(voltages):
+            raise NotSolvedError("did not converge")
+        return voltages
+
+    def batch(self, p, q):
+        from lightsim2grid.lightsim2grid_cpp import InjectionSweepCPP
+
+        sweep = InjectionSweepCPP(self.grid)
+        sweep.change_algorithm(self.algorithm)
+        p, q = p[:, self.loaded].copy(), q[:, self.loaded].copy()
+
+        def run():
+            sweep.modify_load_p(p)
+            sweep.modify_load_q(q)
+            sweep.compute(self.start, MAX_ITER, self.tol)
+            if sweep.nb_converged() < len(p):
+                raise NotSolvedError("did not converge")
+            return sweep.get_voltages()
+
+        return run
+
+    @staticmethod
+    def polar(answer):
+        return np.abs(answer), np.angle(answer, deg=True)
+
+
+class Pypower:
+    name = "PYPOWER"
+    polar = staticmethod(Fastrlf.polar)
+
+    def __init__(self, ppc):
+        from pypower.api import ppoption, runpf
+
+        self.ppc, self.runpf = ppc, runpf
+        self.options = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=TOL, PF_MAX_IT=MAX_ITER)
+
+    def single(self):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results, success = self.runpf(self.ppc, self.options)
+        if not success:
+            raise NotSolvedError("did not converge")
+        return results["bus"][:, mp.VM], results["bus"][:, mp.VA]
+
+
+class Pandapower:
+    name = "pandapower"
+    polar = staticmethod(Fastrlf.polar)
+
+    def __init__(self, ppc):
+        import pandapower
+        from pandapower.converter.pypower import from_ppc
+
+        logging.getLogger("pandapower").setLevel(logging.ERROR)
+        bus = ppc["bus"].copy()
+        bus[:, mp.BASE_KV] = 10  # so that only branches with a tap become transformers
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            self.pandapower, self.net = pandapower, from_ppc(ppc | {"bus": bus})
+
+    def single(self):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self.pandapower.runpp(
+                    self.net, tolerance_mva=TOL, trafo_model="pi", lightsim2grid=False
+                )
+        except (self.pandapower.LoadflowNotConverged, FloatingPointError) as error:
+            raise NotSolvedError("did not converge") from error
+        return self.net.res_bus.vm_pu.to_numpy(), self.net.res_bus.va_degree.to_numpy()
+
+
+SOLVERS = {
+    "fastrlf": Fastrlf,
+    "fastrlf (superlu)": lambda ppc: Fastrlf(ppc, "superlu"),
+    "fastrlf (cholmod)": lambda ppc: Fastrlf(ppc, "cholmod"),
+    "power-grid-model (newton_raphson)": lambda ppc: PowerGridModel(ppc, "newton_raphson"),
+    "power-grid-model (iterative_current)": lambda ppc: PowerGridModel(ppc, "iterative_current"),
+    "lightsim2grid": LightSim2Grid,
+    "pandapower": Pandapower,
+    "PYPOWER": Pypower,
+}
+
+
+def scenarios(ppc, count, seed=0):
+    """Each load scaled on its own, between 0.3 and 1.2."""
+    scale = np.random.default_rng(seed).uniform(0.3, 1.2, (count, len(ppc["bus"])))
+    return ppc["bus"][:, mp.PD] * scale, ppc["bus"][:, mp.QD] * scale
+
+
+def distance(reference, answer):
+    """The largest distance between two sets of voltage phasors, per unit."""
+    first, second = (vm * np.exp(1j * np.radians(va)) for vm, va in (reference, answer))
+    supplied = ~np.isnan(first)
+    return float(np.abs(first - second)[supplied].max())

@@ -1,0 +1,161 @@
+"""Hand chunks of scenarios to the lane kernel, in threads."""
+
+import os
+import threading
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import numpy as np
+
+from fastrlf.batch.scenarios import Scenarios
+from fastrlf.generators import generator_power
+from fastrlf.kernels import layout
+from fastrlf.kernels.fast_path import solve_many
+from fastrlf.kernels.layout import WIDTH, Array, Floats, Outputs
+from fastrlf.methods.dispatch import run
+from fastrlf.methods.options import Options
+from fastrlf.network import Network
+from fastrlf.result import FLOWS
+
+OUTPUTS = ("voltages", "flows", "summary")
+_NODE_SOLVES_A_CHUNK = 250_000  # about 10 ms, so that Ctrl-C is prompt and threads share evenly
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _lanes(slots: int) -> Floats:
+    """A work array in which every vector lies in one cache line."""
+    raw = np.empty((slots + 1) * WIDTH)
+    skip = -raw.ctypes.data // 8 % WIDTH
+    return raw[skip : skip + slots * WIDTH].reshape(slots, WIDTH)
+
+
+class _Job:
+    """One batch. Each thread runs `work`, which takes chunks until none is left."""
+
+    def __init__(self, scenarios: Scenarios, wanted: Collection[str], options: Options) -> None:
+        self.scenarios, self.options, self.net = scenarios, options, scenarios.net
+        self.tree = tree = self.net._tree
+        buses, powers = len(self.net.bus_ids), "flows" in wanted or "summary" in wanted
+        widths = [buses * ("voltages" in wanted)] * 2 + [
+            len(self.net.from_bus) * ("flows" in wanted)
+        ] * 4
+        widths += [
+            (2 * tree.roots + len(tree.borders.records)) * powers,
+            layout.SUMMARY * powers,
+            2,
+        ]
+        self.out = Outputs(*(np.empty((scenarios.count, width)) for width in widths))
+        self.tracked = buses * ("summary" in wanted)
+        self.branches = tree.branches(self.net) if powers else np.zeros(0, layout.BRANCH)
+        self.extras = tree.limited_extras if options.enforce_q_limits else tree.extras
+        # Chunks never depend on the number of threads, and neither do the results.
+        blocks = _NODE_SOLVES_A_CHUNK // (
+            WIDTH * (len(tree.nodes) + 8 * len(tree.borders.records) ** 2)
+        )
+        self.chunk = WIDTH * max(blocks, 1) if tree.fits_dense else 1
+        self.starts = range(0, scenarios.count, self.chunk)
+        self._pending, self._lock, self.stop = iter(self.starts), threading.Lock(), False
+
+    def _next(self) -> int | None:
+        with self._lock:
+            return None if self.stop else next(self._pending, None)
+
+    def work(self) -> Floats:
+        """Returns the lowest and highest squared voltage of each bus, in each lane."""
+        tree, options = self.tree, self.options
+        work, extremes = _lanes(tree.work_size * tree.fits_dense), _lanes(2 * self.tracked)
+        extremes[::2], extremes[1::2] = np.inf, 0.0
+        try:
+            while (start := self._next()) is not None:
+                stop = min(start + self.chunk, self.scenarios.count)
+                p, q, vm = self.scenarios.rows(start, stop)
+                out = Outputs(*(array[start:stop] for array in self.out))
+                out.outcome[:] = layout.BAD_PIVOT
+                if tree.fits_dense:
+                    network = (tree.plan, self.extras, self.branches)
+                    solve_many(
+                        *network, work, p, q, vm, out, extremes, options.tol, options.max_iter
+                    )
+                for row in np.flatnonzero(out.outcome[:, 0] > layout.RUNNING).tolist():
+                    for which in range(2):
+                        self.scenarios.require_valid(which, start + row, start + row + 1)
+                    if not self.stop:
+                        self._solve_alone(out, extremes, row, p[row], q[row], vm[row])
+        except BaseException:
+            self.stop = True
+            raise
+        return extremes
+
+    def _solve_alone(self, out: Outputs, extremes: Floats, row: int, *inputs: Floats) -> None:
+        """A scenario that needs the sparse solver."""
+        p, q, source_vm = (values.copy() for values in inputs)
+        result = run(self.net, p, q, source_vm, self.options)
+        out.outcome[row] = result._code, result.iterations
+        if out.vm.size:
+            out.vm[row], out.va[row] = result.vm_pu, result.va_degree
+        if out.supply.size:
+            for target, values in zip(out[2:-1], result._flows[2:-1], strict=True):
+                target[row] = values if target.size else 0.0
+        if self.tracked:
+            vm, found = result.vm_pu, [np.nan] * 4
+            if result.converged:
+                found = [np.nanmin(vm), np.nanargmin(vm), np.nanmax(vm), np.nanargmax(vm)]
+            out.summary[row, : layout.LOSS] = found
+            extremes[::2, 0] = np.fmin(extremes[::2, 0], vm * vm)
+            extremes[1::2, 0] = np.fmax(extremes[1::2, 0], vm * vm)
+
+
+def _run(job: _Job, threads: int) -> list[Floats]:
+    if threads <= 1:
+        return [job.work()]
+    # A pool lives for one call, so nothing is left over to break in a forked process.
+    with ThreadPoolExecutor(threads - 1, "fastrlf") as pool:
+        try:
+            others = [pool.submit(job.work) for _ in range(threads - 1)]
+            own = job.work()
+            wait(others)
+        finally:
+            job.stop = True
+    return [own, *(other.result() for other in others)]
+
+
+def solve_scenarios(
+    scenarios: Scenarios, wanted: Collection[str], options: Options, threads: int | None
+) -> dict[str, Array]:
+    """The results by the names that BatchResult gives them."""
+    job = _Job(scenarios, wanted, options)
+    extremes = _run(job, min(threads or usable_cores(), len(job.starts)))
+    net, out = job.net, job.out
+    found = {"code": out.outcome[:, 0].astype(np.int8), "iterations": out.outcome[:, 1].astype(int)}
+    if "voltages" in wanted:
+        found |= {"vm_pu": out.vm, "va_degree": out.va}
+    if "flows" in wanted:
+        found |= dict(zip(FLOWS, out[2:6], strict=True))
+        found["p_gen_mw"], found["q_gen_mvar"] = generator_power(net, out.supply)
+    if "flows" in wanted or "summary" in wanted:
+        sources = out.supply[:, : 2 * len(net.source_bus)]
+        found |= {"p_source_mw": sources[:, ::2], "q_source_mvar": sources[:, 1::2]}
+        found["loss_mw"] = out.summary[:, layout.LOSS]
+    if "summary" in wanted:
+        found |= _summary(net, job.branches, out.summary, np.concatenate(extremes, axis=1))
+    return found
+
+
+def _summary(net: Network, branches: Array, summary: Floats, extremes: Floats) -> dict[str, Array]:
+    ids = np.append(net.bus_ids, "" if net.bus_ids.dtype.kind == "U" else -1)
+    rated = any(branches[key].any() for key in ("per_power", "per_current_from", "per_current_to"))
+    low, high = extremes[::2].min(axis=1), extremes[1::2].max(axis=1)
+    return {
+        "vm_min_pu": summary[:, layout.VM_MIN],
+        "vm_max_pu": summary[:, layout.VM_MAX],
+        "vm_min_bus": ids[np.nan_to_num(summary[:, layout.VM_MIN_BUS], nan=-1).astype(int)],
+        "vm_max_bus": ids[np.nan_to_num(summary[:, layout.VM_MAX_BUS], nan=-1).astype(int)],
+        "max_loading_percent": summary[:, layout.LOADING] * (1.0 if rated else np.nan),
+        "bus_vm_min_pu": np.sqrt(np.where(high > 0, low, np.nan)),
+        "bus_vm_max_pu": np.sqrt(np.where(high > 0, high, np.nan)),
+    }

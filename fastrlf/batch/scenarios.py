@@ -1,0 +1,108 @@
+"""The inputs of a batch. They are converted a chunk at a time, so no whole copy is made."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastrlf import checks
+from fastrlf.errors import InputError
+from fastrlf.fields import FINITE, POSITIVE
+from fastrlf.kernels.layout import Array, Floats
+from fastrlf.loads import bus_positions
+from fastrlf.network import Network
+
+NAMES = ("p_load_mw", "q_load_mvar", "source_vm_pu")
+
+
+class _Table(NamedTuple):
+    values: Array | None
+    places: Array | None  # of its columns, unless it has them all in order
+    own: Floats  # the network's values
+
+    def rows(self, start: int, stop: int) -> Floats:
+        if self.values is not None and self.places is None:
+            block = np.require(self.values[start:stop], float, ["C", "A"]).view()
+        else:
+            block = np.tile(self.own, (stop - start, 1))
+            if self.values is not None:
+                block[:, self.places] = self.values[start:stop]
+        return checks.frozen(block)  # read-only inputs would otherwise compile a second kernel
+
+
+def check_shape(net: Network, name: str, shape: tuple[int, ...]) -> None:
+    per, count = (
+        ("sources", len(net.source_bus)) if name == NAMES[2] else ("buses", len(net.bus_ids))
+    )
+    if shape[1:] != (count,) and not (name == NAMES[2] and len(shape) == 1):
+        raise InputError(
+            f"{name} has the shape {shape}; it must be (scenarios, {per}) = (n, {count})"
+        )
+
+
+def common_length(lengths: dict[str, int]) -> int:
+    if len(set(lengths.values())) != 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(
+            f"the inputs must have the same number of scenarios: {found or 'none is given'}"
+        )
+    return next(iter(lengths.values()))
+
+
+class Scenarios:
+    """Loads and source voltages with a row for each scenario. `first` numbers the first row."""
+
+    def __init__(self, net: Network, p: Any, q: Any, source_vm: Any, first: int = 0) -> None:
+        self.net, self.first = net, first
+        self.index: Any = None
+        self._tables = [self._table(*pair) for pair in zip(NAMES, (p, q, source_vm), strict=True)]
+        given = zip(NAMES, self._tables, strict=True)
+        self.count = common_length({n: len(t.values) for n, t in given if t.values is not None})
+        if self._tables[2].values is not None:
+            self.require_valid(2, 0, self.count)
+
+    def _table(self, name: str, given: Any) -> _Table:
+        net, own, places = self.net, getattr(self.net, name), None
+        if given is None:
+            return _Table(None, None, own)
+        values = checks.real_array(name, given)
+        if hasattr(given, "iloc"):
+            if self.index is not None and not self.index.equals(given.index):
+                raise InputError(f"{name} has another index than the other inputs; align them")
+            self.index = given.index
+        if hasattr(given, "columns"):
+            places = bus_positions(net, name, given.columns)
+            if name == NAMES[2]:
+                matches = places[:, None] == net._source
+                if not matches.any(axis=1).all():
+                    raise InputError(f"the columns of {name} must be the ids of source buses")
+                places = matches.argmax(axis=1)
+            return _Table(values, None if np.array_equal(places, range(len(own))) else places, own)
+        if name == NAMES[2] and values.ndim == 0:
+            return _Table(None, None, np.full(len(own), checks.positive(name, values.item())))
+        check_shape(net, name, values.shape)
+        if values.ndim == 1:
+            values = np.broadcast_to(values[:, None], (len(values), len(own)))
+        return _Table(values, None, own)
+
+    def rows(self, start: int, stop: int) -> list[Floats]:
+        return [table.rows(start, stop) for table in self._tables]
+
+    def require_valid(self, which: int, start: int, stop: int) -> None:
+        """Name the first bad value of one input in these rows."""
+        rule, table = (POSITIVE, "source") if which == 2 else (FINITE, "bus")
+        block = self._tables[which].rows(start, stop)
+
+        def label(entry: int) -> str:
+            row, column = divmod(entry, block.shape[1])
+            scenario = self.first + start + row if self.index is None else self.index[start + row]
+            return f"{self.net._label(table, column)} in scenario {scenario}"
+
+        checks.require(rule.holds(block).ravel(), NAMES[which], block.ravel(), label, rule.wording)
+
+    def warn_unsupplied(self) -> None:
+        lost = self.net._tree.unsupplied
+        if len(lost):
+            starts = range(0, self.count, 64)
+            blocks = (self._tables[0].rows(start, min(start + 64, self.count)) for start in starts)
+            most = max((block[:, lost].sum(axis=1).max() for block in blocks), default=0.0)
+            self.net._tree.warn_unsupplied(self.net, f"up to {most:.6g} MW")
