@@ -1,5 +1,6 @@
 """The inputs of a batch. They are converted a chunk at a time, so no whole copy is made."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,28 @@ from fastrlf.network import Network
 NAMES = ("p_load_mw", "q_load_mvar", "source_vm_pu")
 
 
+class Weighted(NamedTuple):
+    """Bus loads as a constant plus the sum of profiles times sparse weights, row by row."""
+
+    constant: Floats
+    terms: Sequence[tuple[Array, Any]]  # (scenarios, elements) and (buses, elements)
+    scenarios: int
+
+    def rows(self, start: int, stop: int) -> Floats:
+        total = np.zeros((len(self.constant), stop - start))
+        for profiles, weights in self.terms:
+            total += weights @ profiles[start:stop].T
+        return checks.frozen(np.add(total.T, self.constant, order="C"))
+
+
 class _Table(NamedTuple):
     values: Array | None
     places: Array | None  # of its columns, unless it has them all in order
     own: Floats  # the network's values
+
+    @property
+    def scenarios(self) -> int | None:
+        return None if self.values is None else len(self.values)
 
     def rows(self, start: int, stop: int) -> Floats:
         if self.values is not None and self.places is None:
@@ -56,14 +75,16 @@ class Scenarios:
         self.index: Any = None
         self._tables = [self._table(*pair) for pair in zip(NAMES, (p, q, source_vm), strict=True)]
         given = zip(NAMES, self._tables, strict=True)
-        self.count = common_length({n: len(t.values) for n, t in given if t.values is not None})
-        if self._tables[2].values is not None:
+        self.count = common_length({n: t.scenarios for n, t in given if t.scenarios is not None})
+        if self._tables[2].scenarios:
             self.require_valid(2, 0, self.count)
 
-    def _table(self, name: str, given: Any) -> _Table:
+    def _table(self, name: str, given: Any) -> _Table | Weighted:
         net, own, places = self.net, getattr(self.net, name), None
         if given is None:
             return _Table(None, None, own)
+        if isinstance(given, Weighted):
+            return given
         values = checks.real_array(name, given)
         if hasattr(given, "iloc"):
             if self.index is not None and not self.index.equals(given.index):

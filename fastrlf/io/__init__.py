@@ -36,6 +36,14 @@ def _as_path(path: Any) -> Path:
     return Path(path)
 
 
+def _reader_of(path: Path) -> tuple[str, str] | None:
+    return _TABLES if os.path.isdir(path) else _READERS.get(path.suffix.lower())
+
+
+def takes_tables(path: str) -> bool:
+    return _reader_of(Path(path)) == _TABLES
+
+
 def read(
     path: str | os.PathLike[str],
     *,
@@ -76,7 +84,7 @@ def read(
     file = _as_path(given.pop("path"))
     with naming(file):
         file.stat()
-        place = _TABLES if file.is_dir() else _READERS.get(file.suffix.lower())
+        place = _reader_of(file)
         if place is None:
             known = ", ".join(_READERS)
             raise InputError(f"the extension {file.suffix!r} is unknown; save it as one of {known}")

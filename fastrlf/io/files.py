@@ -27,10 +27,12 @@ def naming(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
+        if place == "":
+            raise
         joint = ", " if str(error).startswith(("line ", "row ", "sheet ")) else ": "
         raise type(error)(f"{place}{joint}{error}") from None
     except OSError as error:
-        raise InputError(f"{place}: {error.strerror or error}") from None
+        raise InputError(f"{place}: {error.strerror or error}".lstrip(": ")) from None
 
 
 def require_file(path: Path, limit: int | None = limits.FILE_BYTES) -> None:

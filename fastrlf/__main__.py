@@ -1,0 +1,3 @@
+from fastrlf.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Drop-in replacements for the load flows of pandapower and PYPOWER."""

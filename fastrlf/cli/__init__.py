@@ -1,0 +1,220 @@
+"""The `fastrlf` command. This module declares it; the work is imported only when it is done."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from fastrlf import __version__
+from fastrlf.errors import ConvergenceError, FastrlfError, FastrlfWarning
+
+BAD_INPUT, NO_SOLUTION, INTERRUPTED = 2, 3, 130
+
+_PATH = click.Path(path_type=Path)
+_READING = [
+    click.option("--base-kv", type=float, help="Tables: line-to-line voltage of the buses."),
+    click.option("--base-mva", type=float, help="Tables: base of the per-unit columns."),
+    click.option(
+        "--columns", help="Tables: column order, such as from,to,r_ohm,x_ohm,p_kw,q_kvar."
+    ),
+    click.option("--ignore", help="Tables: headers of the columns to leave out."),
+    click.option("--source", help="Tables: the source bus."),
+    click.option("--source-vm-pu", type=float, help="Tables: voltage of the source."),
+    click.option("--frequency-hz", type=float, help="Tables: frequency, for capacitances."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
+    click.option("--encoding", help="Code page of text files, such as cp1251."),
+    click.option("--primary-only", is_flag=True, help="OpenDSS: lump everything below 1 kV."),
+]
+_tol = click.option(
+    "--tol", type=float, default=1e-6, show_default=True, help="Tolerance, per unit."
+)
+_max_iter = click.option("--max-iter", type=int, help="Iteration limit.")
+_limits = click.option(
+    "--enforce-q-limits", is_flag=True, help="Hold generators to their reactive limits."
+)
+
+
+def _reads_network(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(_READING):
+        command = option(command)
+    return command
+
+
+def _plot(what: str) -> Callable[..., Any]:
+    return click.option("--plot", type=_PATH, help=f"Plot {what} to a .png, .svg or .pdf file.")
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit codes: 0 success, 2 bad input, 3 no solution.",
+)
+@click.version_option(__version__, prog_name="fastrlf")
+def cli() -> None:
+    """Load flow of distribution feeders.
+
+    NETWORK is the name of a bundled feeder, or a MATPOWER (.m, .mat), OpenDSS (.dss) or
+    pandapower (.json) file, or tables (.csv, .txt, .xlsx, or a folder).
+    """
+
+
+@cli.command()
+@click.argument("network")
+@click.option(
+    "-o", "--out", type=_PATH, help="Write the buses to a .csv file, or all results to .json."
+)
+@click.option("--branches", type=_PATH, help="Write the branches to a .csv file.")
+@click.option("--json", "as_json", is_flag=True, help="Print all results as JSON, and no summary.")
+@_plot("the voltage profile")
+@click.option("--load-factor", type=float, default=1.0, help="Scale all loads.")
+@click.option(
+    "--method",
+    type=click.Choice(["approx-newton", "newton", "gradient", "sweep", "newton-raphson"]),
+    default="approx-newton",
+    help="By default the paper's approximate Newton method.",
+)
+@click.option(
+    "--retraction", type=click.Choice(["qe2", "qe1", "bfm"]), help="It implies the manifold."
+)
+@click.option(
+    "--init", type=click.Choice(["warm", "flat"]), default="warm", help="The start point."
+)
+@click.option(
+    "--linear-solver",
+    type=click.Choice(["tree", "superlu", "cholmod"]),
+    help="For the tangent system.",
+)
+@_tol
+@_max_iter
+@_limits
+@click.option(
+    "--history", is_flag=True, help="Show the cost, gradient norm and step of each iteration."
+)
+@_reads_network
+def solve(**options: Any) -> None:
+    """Solve the load flow of NETWORK, and print a summary."""
+    from fastrlf.cli.commands import run_solve
+
+    run_solve(**options)
+
+
+@cli.command()
+def cases() -> None:
+    """List the bundled feeders."""
+    from fastrlf.cases import CASES, case
+
+    click.echo(f"{'Name':<12}{'Buses':>6}{'Load (MW)':>11}  Description")
+    for name, description in CASES.items():
+        net = case(name)
+        click.echo(f"{name:<12}{len(net.bus_ids):>6,}{net.p_load_mw.sum():>11.3f}  {description}")
+
+
+@cli.command()
+@click.argument("network")
+@click.argument("profiles", type=_PATH)
+@click.option(
+    "-o", "--out", type=_PATH, help="Write a row for each step to a .parquet or .csv file."
+)
+@click.option("--voltages", type=_PATH, help="Write a row for each step and bus.")
+@click.option("--flows", type=_PATH, help="Write a row for each step and branch.")
+@_plot("the lowest and highest voltage")
+@click.option("--threads", type=int, help="By default, all cores.")
+@click.option(
+    "--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates such as 01/02/2025."
+)
+@click.option("--allow-gaps", is_flag=True, help="Accept steps of unequal length.")
+@_tol
+@_max_iter
+@_limits
+@_reads_network
+def timeseries(**options: Any) -> None:
+    """Solve NETWORK for each row of PROFILES.
+
+    PROFILES is a CSV or Parquet file with a column `time`, and either `load_factor` or pairs
+    such as `p_kw_18` and `q_kvar_18` for bus 18. `source_vm_pu` is optional.
+    """
+    from fastrlf.cli.series import run_timeseries
+
+    run_timeseries(**options)
+
+
+@cli.command()
+@click.argument("network")
+@click.option("-o", "--out", type=_PATH, help="Write the PV curve to a .csv file.")
+@_plot("the PV curve")
+@_limits
+@_reads_network
+def loadability(**options: Any) -> None:
+    """Find the largest load factor at which NETWORK has a solution."""
+    from fastrlf.cli.commands import run_loadability
+
+    run_loadability(**options)
+
+
+@cli.command()
+@click.argument("network")
+@click.option(
+    "--kind",
+    type=click.Choice(["one-step", "lindistflow", "flat-tangent"]),
+    default="one-step",
+    show_default=True,
+)
+@click.option("-o", "--out", type=_PATH, help="Write the voltages to a .csv file.")
+@_reads_network
+def approximate(**options: Any) -> None:
+    """Approximate the voltages of NETWORK."""
+    from fastrlf.cli.commands import run_approximate
+
+    run_approximate(**options)
+
+
+@cli.command()
+@click.argument("network")
+@click.argument("target", type=_PATH)
+@_reads_network
+def convert(**options: Any) -> None:
+    """Write NETWORK as a .m file, an .xlsx workbook or a folder of tables."""
+    from fastrlf.cli.commands import run_convert
+
+    run_convert(**options)
+
+
+def _fail(error: object, code: int) -> None:
+    click.echo(f"Error: {error}", err=True)
+    sys.exit(code)
+
+
+def main() -> None:
+    """Run the command, and turn errors into messages and exit codes."""
+    shown: set[str] = set()
+
+    def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        # What other libraries deprecate is nothing that a user of the command can mend.
+        if str(message) not in shown and not issubclass(
+            category, DeprecationWarning | FutureWarning
+        ):
+            shown.add(str(message))
+            click.echo(f"Warning: {message}", err=True)
+
+    # Unwinding removes partial outputs, which the default action on SIGTERM would leave.
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FastrlfWarning)
+            warnings.showwarning = show
+            cli.main(prog_name="fastrlf", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(BAD_INPUT)
+    except click.Abort:
+        _fail("interrupted", INTERRUPTED)
+    except FastrlfError as error:
+        _fail(error, NO_SOLUTION if isinstance(error, ConvergenceError) else BAD_INPUT)
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,205 @@
+"""The commands that work on one operating point."""
+
+import json
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+from fastrlf.cli.common import (
+    check_targets,
+    compile_notice,
+    duration,
+    open_network,
+    plot_target,
+    power,
+    report,
+)
+from fastrlf.errors import listing
+from fastrlf.io import write
+from fastrlf.io.files import whole_or_nothing
+from fastrlf.io.tables.writer import Columns, write_csv
+from fastrlf.kernels.layout import Array, Floats
+from fastrlf.network import Network
+from fastrlf.plots import plot_profile, plot_pv_curve
+from fastrlf.result import History, Result
+from fastrlf.solving import solve
+from fastrlf.studies.approximants import approximate
+from fastrlf.studies.limit import loadability
+
+_SOLVING = "method retraction init linear_solver tol max_iter enforce_q_limits history".split()
+_MARGIN = 1e-9  # a source that is set to its own limit breaks none
+
+
+def _save(columns: Columns, path: Path | None) -> None:
+    if path is not None:
+        with whole_or_nothing(path) as partial:
+            write_csv(columns, partial)
+
+
+def _extremes(net: Network, vm: Floats) -> Iterator[tuple[str, str]]:
+    for label, row in (("Lowest voltage", np.nanargmin(vm)), ("Highest voltage", np.nanargmax(vm))):
+        yield label, f"{vm[row]:.5f} p.u. at bus {net.bus_ids[row]}"
+
+
+def _violations(result: Result) -> dict[str, Array]:
+    """The rows that break each kind of limit, the worst first."""
+    net, vm = result.network, result.vm_pu
+    excesses = {
+        "undervoltage": net.vm_min_pu - vm,
+        "overvoltage": vm - net.vm_max_pu,
+        "overload": result.loading_percent - 100,
+    }
+    return {key: np.argsort(-by)[: np.sum(by > _MARGIN)] for key, by in excesses.items()}
+
+
+def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
+    net, loading = result.network, result.loading_percent
+    yield (
+        "Status",
+        f"{result.status} in {result.iterations:,} iteration{'s' * (result.iterations != 1)}",
+    )
+    yield "Solve time", duration(seconds)
+    yield from _extremes(net, result.vm_pu)
+    yield (
+        "Source power",
+        f"{power(result.p_source_mw.sum(), 'W')}, {power(result.q_source_mvar.sum(), 'var')}",
+    )
+    yield "Losses", power(result.loss_mw, "W")
+    if not np.isnan(loading).all():
+        row = int(np.nanargmax(loading))
+        yield "Highest loading", f"{loading[row]:.1f}% on {net._label('branch', row)}"
+    found = {key: rows for key, rows in _violations(result).items() if len(rows)}
+    if not found:
+        limited = (
+            net.vm_min_pu.any() or np.isfinite(net.vm_max_pu).any() or not np.isnan(loading).all()
+        )
+        yield "Limit violations", "none" if limited else "the network states no limits"
+    for count, (key, rows) in enumerate(found.items()):
+        if key == "overload":
+            kind, names = "branch", (f"{net.from_bus[row]}-{net.to_bus[row]}" for row in rows)
+        else:
+            kind, names = "bus", (str(bus) for bus in net.bus_ids[rows])
+        text = (
+            f"{key} at {len(rows):,} {kind}{'es' * (len(rows) > 1)}: {listing(names, len(rows), 5)}"
+        )
+        yield "Limit violations" * (count == 0), text
+
+
+def _records(columns: Columns) -> list[dict[str, Any]]:
+    rows = zip(*(values.tolist() for values in columns.values()), strict=True)
+    return [{k: v if v == v else None for k, v in zip(columns, row, strict=True)} for row in rows]
+
+
+def _as_json(result: Result) -> str:
+    net = result.network
+    sources = {"bus": net.source_bus, "p_mw": result.p_source_mw, "q_mvar": result.q_source_mvar}
+    document = {
+        "network": net.name,
+        "status": result.status,
+        "iterations": result.iterations,
+        "loss_mw": result.loss_mw,
+        "violations": {
+            key: (net.branch_ids if key == "overload" else net.bus_ids)[rows].tolist()
+            for key, rows in _violations(result).items()
+        },
+        "sources": _records(sources),
+        "buses": _records(result._columns("bus")),
+        "branches": _records(result._columns("branch")),
+        "generators": _records(result._columns("generator")),
+    }
+    if result.history is not None:
+        document["history"] = _records(result.history._asdict())
+    return json.dumps(document, indent=1)
+
+
+def _print_history(history: History) -> None:
+    click.echo(f"\n{'Iteration':>9}{'Cost':>12}{'Gradient':>12}{'Step':>10}{'Voltage change':>16}")
+    last = len(history.cost) - 1
+    shown = (
+        range(last + 1)
+        if last <= 60
+        else sorted({0, *np.geomspace(1, last, 30).round().astype(int)})
+    )
+    for k in shown:
+        cost, norm, step, change = (column[k] for column in history)
+        moved = "" if np.isnan(step) else f"{step:>10.3g}{change:>16.2e}"
+        click.echo(f"{k:>9}{cost:>12.2e}{norm:>12.2e}{moved}")
+
+
+@compile_notice()
+def run_solve(
+    network: str,
+    out: Path | None,
+    branches: Path | None,
+    plot: Path | None,
+    as_json: bool,
+    load_factor: float,
+    **options: Any,
+) -> None:
+    check_targets([network], (out, (".csv", ".json")), (branches, (".csv",)), plot_target(plot))
+    solving = {key: options.pop(key) for key in _SOLVING}
+    net = open_network(network, options)
+    loads = load_factor * net.p_load_mw, load_factor * net.q_load_mvar
+    solve(
+        net, *loads, **solving | {"max_iter": 1, "check": False}
+    )  # loading kernels is no solve time
+    started = time.perf_counter()
+    result = solve(net, *loads, **solving)
+    seconds = time.perf_counter() - started
+    if out is not None and out.suffix.lower() == ".json":
+        with whole_or_nothing(out) as partial:
+            partial.write_text(_as_json(result) + "\n")
+    else:
+        _save(result._columns("bus"), out)
+    _save(result._columns("branch"), branches)
+    if plot is not None:
+        plot_profile(result, plot)
+    if as_json:
+        click.echo(_as_json(result))
+        return
+    report(net, _summary(result, seconds))
+    if result.history is not None:
+        _print_history(result.history)
+
+
+@compile_notice()
+def run_loadability(
+    network: str, out: Path | None, plot: Path | None, enforce_q_limits: bool, **reading: Any
+) -> None:
+    check_targets([network], (out, (".csv",)), plot_target(plot))
+    net = open_network(network, reading)
+    found = loadability(net, enforce_q_limits=enforce_q_limits)
+    weakest = found.vm_pu[:, np.argmax(net.bus_ids == found.weakest_bus)]
+    load = found.load_factors * net.p_load_mw.sum()
+    _save({"load_factor": found.load_factors, "load_mw": load, "vm_pu": weakest}, out)
+    if plot is not None:
+        plot_pv_curve(net, found, plot)
+    if np.isinf(found.factor):
+        report(net, [("Load factor", f"no limit was met, up to {found.load_factors[-1]:.3g}")])
+        return
+    rows = [
+        ("Load factor", f"{found.factor:.6g} at most"),
+        ("Load", f"{power(load[-1], 'W')} at that limit, {power(net.p_load_mw.sum(), 'W')} now"),
+        ("Weakest bus", f"{found.weakest_bus}, at {weakest[-1]:.3f} p.u. there"),
+    ]
+    report(net, rows)
+
+
+@compile_notice()
+def run_approximate(network: str, kind: str, out: Path | None, **reading: Any) -> None:
+    check_targets([network], (out, (".csv",)))
+    net = open_network(network, reading)
+    vm = approximate(net, kind).vm_pu
+    _save({"bus": net.bus_ids, "vm_pu": vm}, out)
+    report(net, [("Approximation", kind), *_extremes(net, vm)])
+
+
+def run_convert(network: str, target: Path, **reading: Any) -> None:
+    check_targets([network], (target, ()))
+    net = open_network(network, reading)
+    write(net, target)
+    report(net, [("Written to", str(target))])

@@ -1,0 +1,1 @@
+"""OpenDSS circuits, as their balanced single-phase equivalents."""
