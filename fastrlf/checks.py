@@ -19,6 +19,11 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def has_any(array: Array) -> bool:
+    """`array.any()`, at a fraction of its overhead. A column of defaults has only one value."""
+    return bool(np.count_nonzero(array[:1] if array.strides == (0,) else array))
+
+
 def real_array(name: str, values: Any) -> Array:
     """The values as an array of a real type, without a copy where possible."""
     try:
@@ -48,7 +53,7 @@ def column(name: str, values: Any, count: int, per: str) -> Floats:
 
 def require(good: Array, name: str, values: Array, label: Callable[[int], str], rule: str) -> None:
     """Name the first element that breaks a rule."""
-    if not good.all():
+    if np.count_nonzero(good) < good.size:
         row = int(np.argmin(good))
         raise InputError(f"{name} of {label(row)} is {values[row]}; it must be {rule}")
 

@@ -19,6 +19,8 @@ from fastrlf.units import mva_per_ka
 if TYPE_CHECKING:
     import pandas as pd
 
+    from fastrlf.plans import Reduction
+
 
 class Status(StrEnum):
     """How a solve ended."""
@@ -60,6 +62,7 @@ class Result:
         iterations: int,
         vm_pu: Floats,
         va_degree: Floats,
+        reduction: Reduction | None = None,
     ) -> None:
         self.network = network
         self.vm_pu = vm_pu
@@ -67,8 +70,7 @@ class Result:
         self.iterations = iterations
         self.converged = code == layout.CONVERGED
         self._code = code
-        self._work = work
-        self._point = point
+        self._found = work, point, reduction
 
     @property
     def status(self) -> Status:
@@ -81,10 +83,19 @@ class Result:
             return self._explain()
         return f"{self.status} after {self.iterations} iterations"
 
+    @cached_property
+    def _state(self) -> tuple[Floats, int]:
+        """A work array of the whole forest, and the offset of the last iterate in it."""
+        work, point, reduction = self._found
+        if reduction is None:
+            return work, point
+        return reduction.expand(self.network._tree.plan, work, point), 0
+
     def _node_field(self, field: int) -> Floats:
         """A field of the last iterate for each node, and NaN for the spare one."""
-        end = self._point + POINT * len(self.network._tree.nodes)
-        return np.append(self._work[self._point + field : end : POINT], np.nan)
+        work, point = self._state
+        end = point + POINT * len(self.network._tree.nodes)
+        return np.append(work[point + field : end : POINT], np.nan)
 
     @cached_property
     def _flows(self) -> Outputs:
@@ -96,7 +107,7 @@ class Result:
         none = np.empty(0)
         out = Outputs(none, none, *flows, supply, np.empty(layout.SUMMARY), none)
         branches = tree.branches(net)
-        flows_of_one(tree.plan, tree.extras, branches, self._work, self._point, self.converged, out)
+        flows_of_one(tree.plan, tree.extras, branches, *self._state, self.converged, out)
         return out
 
     @property

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastrlf.borders import Borders, find_borders
+from fastrlf.checks import has_any
 from fastrlf.errors import listing, warn
-from fastrlf.fields import ZIP_FIELDS
+from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.kernels import layout
-from fastrlf.kernels.layout import POINT, Array, Extras, Floats, Plan
+from fastrlf.kernels.layout import POINT, Array, Extras, Floats
 from fastrlf.kernels.topology import grow_forest, sum_from_roots, wrap_degrees
+from fastrlf.plans import make_plan, reduce_plan
 from fastrlf.units import ratings_mva
 
 if TYPE_CHECKING:
@@ -52,14 +53,14 @@ class Tree:
         self.borders: Borders = find_borders(net, self)
         self.cache: dict[str, Any] = {}  # what upper layers derive from the forest alone
 
-        generation = self._generation(net)
+        generation, size = self._generation(net), len(self.borders.records)
         self.shares = self._shares(net, generation)
-        plain = not (len(self.shares) or len(self.borders.records))
-        self.plan = self._plan(net, generation)
-        self.extras = None if plain else self._extras()
-        size = len(self.borders.records)
+        node_of, slots = self.node_of[: len(net.bus_ids)], len(self.shares) + size
+        self.plan = make_plan(nodes, roots, node_of, generation, net.base_mva, slots)
+        self.extras = self._extras() if slots else None
+        self.reduction = None if slots else reduce_plan(self.plan, *self.loads, generation)
         self.fits_dense = size <= _MOST_BORDERS and size * len(self.borders.spine) <= _MOST_TRACES
-        self.work_size = self.plan.ring + 4 * (self.plan.ring_mask + 1)
+        self.work_size = self.plan.size
         if self.extras is not None and self.fits_dense:
             self.work_size = self.extras.matrix + size * (size + 1)
 
@@ -75,26 +76,25 @@ class Tree:
         return sums
 
     def _place_shunts(self, net: Network) -> None:
-        closed, buses = self.branch_node >= 0, np.arange(len(net.bus_ids))
-        g_from, b_from, g_to, b_to = end_shunts(net)
-        for key, own, at_from, at_to in (
-            ("g", net.g_shunt_mw, g_from, g_to),
-            ("b", net.b_shunt_mvar, b_from, b_to),
-        ):
-            for where, values in ((net._from, at_from), (net._to, at_to)):
-                if values.any():
+        for key, own in (("g", net.g_shunt_mw), ("b", net.b_shunt_mvar)):
+            if has_any(own):
+                self.nodes[key] = self.on_nodes(np.arange(len(own)), own / net.base_mva)
+        if any(has_any(getattr(net, key)) for key in ("b_pu", *END_SHUNTS)):
+            closed, ends = self.branch_node >= 0, (net._from, net._from, net._to, net._to)
+            for key, where, values in zip("gbgb", ends, end_shunts(net), strict=True):
+                if has_any(values):
                     self.nodes[key] += self.on_nodes(where, values * closed)
-            if own.any():
-                self.nodes[key] += self.on_nodes(buses, own / net.base_mva)
 
     def _generation(self, net: Network) -> Floats:
         """The fixed p and q generated at each node. At a source all of it is an unknown."""
         fixed = net.gen_in_service & (self.node_of[net._gen] >= self.roots)
+        if not has_any(fixed):
+            return np.zeros((2, len(self.nodes)))
         p, q = net.gen_p_mw * fixed, net.gen_q_mvar * (fixed & np.isnan(net.gen_vm_pu))
         return np.array([self.on_nodes(net._gen, power / net.base_mva) for power in (p, q)])
 
     def _shares(self, net: Network, generation: Floats) -> Array:
-        if not any(getattr(net, key).any() for key in ZIP_FIELDS):
+        if not any(has_any(getattr(net, key)) for key in ZIP_FIELDS):
             return np.zeros(0, layout.SHARES)
         shares = np.zeros(len(self.nodes), layout.SHARES)
         for short, key in zip(("ip", "iq", "zp", "zq"), ZIP_FIELDS, strict=True):
@@ -102,41 +102,9 @@ class Tree:
         shares["p"], shares["q"] = generation
         return shares
 
-    def _plan(self, net: Network, generation: Floats) -> Plan:
-        count, node_of = len(self.nodes), self.node_of[: len(net.bus_ids)]
-        loaded = np.zeros(count + 1, bool)
-        loaded[node_of] = True
-        special = np.flatnonzero(~loaded[:count] | (generation[0] != 0) | (generation[1] != 0))
-        injections = np.zeros(len(special), layout.INJECTION)
-        if len(special):
-            injections["p"], injections["q"] = generation[:, special]
-            injections["node"], injections["loaded"] = special, loaded[special]
-        point = POINT * (count + 1) + count * bool(len(self.shares)) + len(self.borders.records)
-        reach = int((np.arange(count) - self.nodes["parent"]).max())
-        return Plan(
-            nodes=self.nodes,
-            node_of=node_of,
-            injections=injections,
-            roots=self.roots,
-            per_mva=1.0 / net.base_mva,
-            gradient_bound=self._gradient_bound(),
-            point_size=point,
-            loads=2 * point,
-            ring=2 * point + 2 * (count + 1),
-            ring_mask=(1 << reach.bit_length()) - 1,
-        )
-
-    def _gradient_bound(self) -> float:
-        """|grad f| <= 2 |A| sqrt(f), and no row or column of A sums to more than this."""
-        nodes = self.nodes
-        children = np.bincount(nodes["parent"] + 1)[self.roots + 1 :].max(initial=0)
-        z2, k = nodes["z2"].max(), nodes["k"]
-        shunts = np.abs(nodes["g"]).max() + np.abs(nodes["b"]).max()
-        return float(2 * ((children + 2) * k.max() + (3 * math.sqrt(z2) + z2) / k.min() + shunts))
-
     def _extras(self) -> Extras:
         count, size, length = len(self.nodes), len(self.borders.records), len(self.borders.spine)
-        pinned = self.plan.ring + 4 * (self.plan.ring_mask + 1)
+        pinned = self.plan.size
         factors = pinned + size + 2 * count
         columns = factors + layout.FACTORS * length
         return Extras(

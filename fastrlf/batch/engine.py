@@ -8,10 +8,11 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import numpy as np
 
 from fastrlf.batch.scenarios import Scenarios
+from fastrlf.checks import frozen
 from fastrlf.generators import generator_power
 from fastrlf.kernels import layout
 from fastrlf.kernels.fast_path import solve_many
-from fastrlf.kernels.layout import WIDTH, Array, Floats, Outputs
+from fastrlf.kernels.layout import WIDTH, Array, Floats, Outputs, Plan
 from fastrlf.methods.dispatch import run
 from fastrlf.methods.options import Options
 from fastrlf.network import Network
@@ -40,24 +41,20 @@ class _Job:
     def __init__(self, scenarios: Scenarios, wanted: Collection[str], options: Options) -> None:
         self.scenarios, self.options, self.net = scenarios, options, scenarios.net
         self.tree = tree = self.net._tree
-        buses, powers = len(self.net.bus_ids), "flows" in wanted or "summary" in wanted
-        widths = [buses * ("voltages" in wanted)] * 2 + [
-            len(self.net.from_bus) * ("flows" in wanted)
-        ] * 4
-        widths += [
-            (2 * tree.roots + len(tree.borders.records)) * powers,
-            layout.SUMMARY * powers,
-            2,
-        ]
+        voltages, flows, summary = (group in wanted for group in OUTPUTS)
+        buses, powers = len(self.net.bus_ids), flows or summary
+        supplies = 2 * tree.roots + len(tree.borders.records)
+        widths = [buses * voltages] * 2 + [len(self.net.from_bus) * flows] * 4
+        widths += [supplies * powers, layout.SUMMARY * powers, 2]
         self.out = Outputs(*(np.empty((scenarios.count, width)) for width in widths))
-        self.tracked = buses * ("summary" in wanted)
+        self.tracked = buses * summary
         self.branches = tree.branches(self.net) if powers else np.zeros(0, layout.BRANCH)
         self.extras = tree.limited_extras if options.enforce_q_limits else tree.extras
+        self.reduction = None if powers else tree.reduction  # it recovers voltages alone
         # Chunks never depend on the number of threads, and neither do the results.
-        blocks = _NODE_SOLVES_A_CHUNK // (
-            WIDTH * (len(tree.nodes) + 8 * len(tree.borders.records) ** 2)
-        )
-        self.chunk = WIDTH * max(blocks, 1) if tree.fits_dense else 1
+        effort = len(tree.nodes) + 8 * len(tree.borders.records) ** 2
+        blocks = max(_NODE_SOLVES_A_CHUNK // (WIDTH * effort), 1)
+        self.chunk = WIDTH * blocks if tree.fits_dense else 1
         self.starts = range(0, scenarios.count, self.chunk)
         self._pending, self._lock, self.stop = iter(self.starts), threading.Lock(), False
 
@@ -67,29 +64,50 @@ class _Job:
 
     def work(self) -> Floats:
         """Returns the lowest and highest squared voltage of each bus, in each lane."""
-        tree, options = self.tree, self.options
-        work, extremes = _lanes(tree.work_size * tree.fits_dense), _lanes(2 * self.tracked)
+        work, extremes = _lanes(self.tree.work_size), _lanes(2 * self.tracked)
         extremes[::2], extremes[1::2] = np.inf, 0.0
         try:
             while (start := self._next()) is not None:
                 stop = min(start + self.chunk, self.scenarios.count)
-                p, q, vm = self.scenarios.rows(start, stop)
+                inputs = self.scenarios.rows(start, stop)
                 out = Outputs(*(array[start:stop] for array in self.out))
                 out.outcome[:] = layout.BAD_PIVOT
-                if tree.fits_dense:
-                    network = (tree.plan, self.extras, self.branches)
-                    solve_many(
-                        *network, work, p, q, vm, out, extremes, options.tol, options.max_iter
-                    )
+                if self.tree.fits_dense:
+                    self._solve_in_lanes(work, inputs, out, extremes)
                 for row in np.flatnonzero(out.outcome[:, 0] > layout.RUNNING).tolist():
                     for which in range(2):
                         self.scenarios.require_valid(which, start + row, start + row + 1)
                     if not self.stop:
-                        self._solve_alone(out, extremes, row, p[row], q[row], vm[row])
+                        self._solve_alone(out, extremes, row, *(each[row] for each in inputs))
         except BaseException:
             self.stop = True
             raise
         return extremes
+
+    def _solve_in_lanes(
+        self, work: Floats, inputs: list[Floats], out: Outputs, extremes: Floats
+    ) -> None:
+        """Try the reduced forest, and take what that leaves unsolved to the whole one."""
+
+        def call(plan: Plan, removed: Array, inputs: list[Floats], out: Outputs) -> None:
+            p, q, vm = inputs
+            network, tol, most = (
+                (plan, self.extras, self.branches),
+                self.options.tol,
+                self.options.max_iter,
+            )
+            solve_many(*network, removed, work, p, q, vm, out, extremes, tol, most)
+
+        if self.reduction is not None:
+            call(self.reduction.plan, self.reduction.removed, inputs, out)
+        left, none = np.flatnonzero(out.outcome[:, 0] != layout.CONVERGED), np.zeros(0, bool)
+        if len(left) == len(out.outcome):
+            call(self.tree.plan, none, inputs, out)
+        elif len(left):
+            part = Outputs(*(np.empty((len(left), array.shape[1])) for array in out))
+            call(self.tree.plan, none, [frozen(each[left]) for each in inputs], part)
+            for array, rows in zip(out, part, strict=True):
+                array[left] = rows
 
     def _solve_alone(self, out: Outputs, extremes: Floats, row: int, *inputs: Floats) -> None:
         """A scenario that needs the sparse solver."""

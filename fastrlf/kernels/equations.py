@@ -76,17 +76,23 @@ def voltage_ratio(node: Node, a: Real, b: Real) -> tuple[Real, Real]:
 
 
 @formula
-def angle_step(node: Node, a: Real, b: Real) -> Real:
-    """The angle gained across the impedance, in radians."""
-    real, imaginary = voltage_ratio(node, a, b)
+def argument(real: Real, imaginary: Real) -> Real:
+    """The angle of a complex number that is mostly close to 1, in radians."""
     t = imaginary / real
     s = t * t
-    # Up to |t| = 1/64 this series is exact to rounding, and few branches turn further.
-    angle = t + t * s * (-1 / 3 + s * (1 / 5 + s * (-1 / 7)))
-    wide = magnitude(imaginary) * 64.0 > real
+    # Up to |t| = 1/32 this series is exact to rounding, and few branches turn further.
+    angle = t + t * s * (-1 / 3 + s * (1 / 5 + s * (-1 / 7 + s * (1 / 9))))
+    wide = magnitude(imaginary) * 32.0 > real
     if any_lane(wide):
         angle = where(wide, atan2(imaginary, real), angle)
     return angle
+
+
+@formula
+def angle_step(node: Node, a: Real, b: Real) -> Real:
+    """The angle gained across the impedance, in radians."""
+    real, imaginary = voltage_ratio(node, a, b)
+    return argument(real, imaginary)
 
 
 @formula

@@ -46,8 +46,9 @@ def read_inputs(
 ) -> Mask:
     """Fill in the net loads and the source voltages. Returns the lanes whose loads are finite."""
     check = spread(work, 0.0)
-    for bus in range(len(plan.node_of)):
-        slot = plan.loads + 2 * plan.node_of[bus]
+    for k in range(len(plan.inputs)):
+        bus = plan.inputs[k]
+        slot = plan.loads + 2 * plan.node_of[np.uint32(bus)]
         p_bus, q_bus = gather(p, row, bus) * plan.per_mva, gather(q, row, bus) * plan.per_mva
         put(work, slot, p_bus)
         put(work, slot + 1, q_bus)
@@ -197,6 +198,7 @@ def solve_many(
     plan: Plan,
     extras: Extras | None,
     branches: Array,
+    removed: Array,
     work: Floats,
     p: Floats,
     q: Floats,
@@ -206,9 +208,20 @@ def solve_many(
     tol: float,
     max_iter: int,
 ) -> None:
-    """Solve each row of p, q and source_vm into the same row of `out`, WIDTH rows at a time."""
+    """Solve each row of p, q and source_vm into the same row of `out`, WIDTH rows at a time.
+
+    A row that loads one of the `removed` buses of a reduced plan ends as BAD_INPUT.
+    """
     for row in range(0, len(p), WIDTH):
-        valid = read_inputs(plan, work, p, q, source_vm, row)
+        for lane in range(row, min(row + WIDTH, len(p))):
+            loaded = 0
+            for bus in range(len(removed)):
+                loaded += removed[bus] & ((p[lane, bus] != 0.0) | (q[lane, bus] != 0.0))
+            out.outcome[lane, 0] = BAD_INPUT if loaded else RUNNING
+        valid = gather(out.outcome, row, 0) == RUNNING
+        if not any_lane(valid):
+            continue
+        valid = valid & read_inputs(plan, work, p, q, source_vm, row)
         point, status, iterations, _ = _solve(plan, extras, work, valid, 0.0, tol, max_iter)
         solved = status == CONVERGED
         scatter(out.outcome, row, 0, status)

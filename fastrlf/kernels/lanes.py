@@ -277,3 +277,25 @@ def scatter(typing: Any, table: Any, first: Any, column: Any, value: Any) -> Any
             builder.store(one, entry)
 
     return types.void(table, types.intp, types.intp, _held_by(table)), emit
+
+
+@_intrinsic
+def scatter_tile(typing: Any, table: Any, first: Any, column: Any, work: Any, slot: Any) -> Any:
+    """`scatter` of WIDTH slots to as many adjacent columns, transposed in registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        slots = [builder.add(args[4], args[4].type(k)) for k in range(WIDTH)]
+        tile = [builder.load(_address(context, builder, work, args[3], s), align=8) for s in slots]
+        for bit in (1 << k for k in range(WIDTH.bit_length() - 1)):
+            low = [(k ^ bit) + WIDTH if k & bit else k for k in range(WIDTH)]
+            high = [k + WIDTH if k & bit else k ^ bit for k in range(WIDTH)]
+            tile = [
+                _shuffle(builder, tile[k & ~bit], tile[k | bit], high if k & bit else low)
+                for k in range(WIDTH)
+            ]
+        if context.enable_boundscheck:
+            _rows(context, builder, table, *args[:2], builder.add(args[2], args[2].type(WIDTH - 1)))
+        for values, entry in zip(tile, _rows(context, builder, table, *args[:3]), strict=True):
+            builder.store(values, builder.bitcast(entry, _VECTOR.as_pointer()), align=8)
+
+    return types.void(table, types.intp, types.intp, work, types.intp), emit

@@ -18,9 +18,9 @@ WIDTH = 8  # scenarios solved at once
 CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, RUNNING, BAD_PIVOT, BAD_INPUT = range(7)
 
 
-def _record(floats: str, integers: str = "") -> np.dtype[np.void]:
-    fields = [(name, "f8") for name in floats.split()] + [(name, "i4") for name in integers.split()]
-    return np.dtype(fields, align=True)
+def _record(floats: str, integers: str = "", complexes: str = "") -> np.dtype[np.void]:
+    kinds = (("c16", complexes), ("f8", floats), ("i4", integers))
+    return np.dtype([(name, kind) for kind, names in kinds for name in names.split()], align=True)
 
 
 # z2 = r² + x², k = 1 / tap², g + jb is the node's shunt, and turn is minus the phase shift in
@@ -36,6 +36,12 @@ BRANCH = _record(
     "share_re share_im g_from b_from g_to b_to per_power per_current_from per_current_to",
     "node reversed",
 )
+
+# How to get a voltage back after a reduction: it is c - d (a - jb) times that of `parent`, turned
+# by `turn` degrees, where a and b are those of `node`. Both are nodes of the reduced forest.
+RECOVERY = _record("turn", "node parent", "c d")
+# A node during the reduction. On the same terms as above, its series current is e + f (a - jb).
+PART = _record("", "kept children child end place", "shunt y_up z y_down e f")
 
 # A border is one unknown power, drawn at `plus` and returned at `minus`, with one condition:
 #   LOOP_P: active power;   v[plus] - v[minus] = 0
@@ -61,7 +67,9 @@ class Plan(NamedTuple):
 
     nodes: Array
     node_of: Array  # for each bus; unsupplied buses share one spare node after the last
+    inputs: Array  # the buses whose loads are read
     injections: Array
+    recovery: Array  # for each bus if the forest is reduced, and otherwise empty
     roots: int
     per_mva: float
     gradient_bound: float  # |grad f| <= gradient_bound * sqrt(f)
@@ -69,6 +77,7 @@ class Plan(NamedTuple):
     loads: int  # p, q of each node
     ring: int  # sums over children, in a ring buffer that stays in the first-level cache
     ring_mask: int
+    size: int  # of the work array, without Extras
 
 
 class Extras(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastrlf.kernels.elimination import demand
-from fastrlf.kernels.equations import angle_step, cone
+from fastrlf.kernels.equations import angle_step, argument, cone
 from fastrlf.kernels.jit import formula, kernel, routine
 from fastrlf.kernels.lanes import (
     Mask,
@@ -15,6 +15,7 @@ from fastrlf.kernels.lanes import (
     magnitude,
     put,
     scatter,
+    scatter_tile,
     smaller,
     spread,
     sqrt,
@@ -30,6 +31,7 @@ from fastrlf.kernels.layout import (
     VM_MAX_BUS,
     VM_MIN,
     VM_MIN_BUS,
+    WIDTH,
     A,
     Array,
     B,
@@ -43,28 +45,61 @@ from fastrlf.kernels.layout import (
 ANGLE = 3  # the gap is spent once the iteration ends, so its slot takes the angle
 
 
+@formula
+def _turned(angle: Real, turn: float, radians: Real) -> Real:
+    """The sum, in degrees between -180 and 180."""
+    angle = angle + (turn + radians * (180 / np.pi))
+    beyond = magnitude(angle) > 180.0
+    if any_lane(beyond):
+        angle = where(beyond, angle - where(angle > 0.0, 360.0, -360.0), angle)
+    return angle
+
+
+@formula
+def _write_column(
+    table: Floats, row: int, column: int, value: Real, work: Floats, stage: int
+) -> None:
+    """`scatter` for columns in rising order. Lanes wait in WIDTH slots, and go out as one tile."""
+    if work.ndim == 2:
+        if column < table.shape[1] - table.shape[1] % WIDTH:
+            put(work, stage + column % WIDTH, value)
+            if column % WIDTH == WIDTH - 1:
+                scatter_tile(table, row, column + 1 - WIDTH, work, stage)
+            return
+    scatter(table, row, column, value)
+
+
 @routine
 def write_voltages(
     plan: Plan, work: Floats, point: int, solved: Mask, vm: Floats, va: Floats, row: int
 ) -> None:
-    """Magnitudes, and angles in degrees between -180 and 180."""
+    """Magnitudes, and angles in degrees."""
     blank = where(solved, 0.0, np.nan)
     for j in range(plan.roots):
+        put(work, point + POINT * j + A, 0.0)
+        put(work, point + POINT * j + B, 0.0)
         put(work, point + POINT * j + ANGLE, plan.nodes[j].turn + blank)
     for j in range(plan.roots, len(plan.nodes)):
         node, own = plan.nodes[np.uint64(j)], point + POINT * j
         step = angle_step(node, get(work, own + A), get(work, own + B))
-        angle = get(work, point + POINT * node.parent + ANGLE) + (node.turn + step * (180 / np.pi))
-        beyond = magnitude(angle) > 180.0
-        if any_lane(beyond):
-            angle = where(beyond, angle - where(angle > 0.0, 360.0, -360.0), angle)
-        put(work, own + ANGLE, angle)
+        above = get(work, point + POINT * node.parent + ANGLE)
+        put(work, own + ANGLE, _turned(above, node.turn, step))
     for field in range(POINT):
         put(work, point + POINT * len(plan.nodes) + field, np.nan)
     for bus in range(len(plan.node_of)):
-        own = point + POINT * plan.node_of[bus]
-        scatter(vm, row, bus, sqrt(get(work, own + V)) + blank)
-        scatter(va, row, bus, get(work, own + ANGLE))
+        if len(plan.recovery):
+            way = plan.recovery[bus]
+            own, above = point + POINT * way.node, point + POINT * way.parent
+            a, b = get(work, own + A), get(work, own + B)
+            real = way.c.real - way.d.real * a - way.d.imag * b
+            imaginary = way.c.imag - way.d.imag * a + way.d.real * b
+            v = get(work, above + V) * (real * real + imaginary * imaginary)
+            angle = _turned(get(work, above + ANGLE), way.turn, argument(real, imaginary))
+        else:
+            own = point + POINT * plan.node_of[bus]
+            v, angle = get(work, own + V), get(work, own + ANGLE)
+        _write_column(vm, row, bus, sqrt(v) + blank, work, plan.ring)
+        _write_column(va, row, bus, angle, work, plan.ring + WIDTH)
 
 
 @routine

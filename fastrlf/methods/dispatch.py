@@ -23,8 +23,17 @@ def run(
     if tree.fits_dense and (
         options is DEFAULT or (options[:4] == DEFAULT[:4] and not options.history)
     ):
+        vm, va, reduction = np.empty(len(p)), np.empty(len(p)), tree.reduction
+        own_loads = p is tree.loads[0] and q is tree.loads[1]
+        if reduction is not None and start is None and (own_loads or reduction.holds_for(p, q)):
+            plan, work = reduction.plan, np.empty(reduction.plan.size)
+            point, code, iterations, _ = solve_one(
+                plan, None, work, p, q, source_vm, vm, va, 0.0, options.tol, options.max_iter
+            )
+            if code == layout.CONVERGED:  # only the whole forest may declare a failure
+                return Result(net, work, point, code, iterations, vm, va, reduction)
         extras = tree.limited_extras if options.enforce_q_limits else tree.extras
-        work, vm, va = np.empty(tree.work_size), np.empty(len(p)), np.empty(len(p))
+        work = np.empty(tree.work_size)
         inputs = (tree.plan, extras, work, p, q, source_vm, vm, va)
         upright = 0.0
         if start is not None:
