@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from fastrlf.checks import has_any
 from fastrlf.errors import InputError
 from fastrlf.kernels.layout import BORDER, LOOP_P, LOOP_Q, PV, SPINE, Array
 from fastrlf.kernels.topology import wrap_degrees
@@ -36,10 +37,11 @@ def find_borders(net: Network, tree: Tree) -> Borders:
     """The borders of a tree whose nodes and shunts are in place."""
     count = len(tree.nodes)
     original = tree.node_of[tree.bus_of]
-    copies = np.flatnonzero(original != np.arange(count))
-    at = tree.node_of[net._gen]
-    holding = net.gen_in_service & (net.gen_vm_pu > 0) & (at >= tree.roots) & (at < count)
-    if not (len(copies) or holding.any()):
+    copies = (original != np.arange(count)).nonzero()[0]
+    at, holding = tree.node_of[net._gen], net.gen_vm_pu > 0
+    if has_any(holding):
+        holding &= net.gen_in_service & (at >= tree.roots) & (at < count)
+    if not (len(copies) or has_any(holding)):
         return _NONE
     pv_nodes, first_gen, group = np.unique(at[holding], return_index=True, return_inverse=True)
     rows = np.flatnonzero(holding)

@@ -15,7 +15,7 @@ LARGEST = 1e30
 
 
 def frozen(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
@@ -81,10 +81,10 @@ class Lookup:
 
     def __init__(self, ids: Array) -> None:
         self.ids = ids
-        self._order = np.argsort(ids, kind="stable")
+        self._order = ids.argsort(kind="stable")
         self._sorted = ids[self._order]
         twice = self._sorted[1:] == self._sorted[:-1]
-        if twice.any():
+        if has_any(twice):
             first = int(np.argmax(twice))
             rows = self._order[first : first + 2] + 1
             raise InputError(

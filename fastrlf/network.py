@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastrlf import checks
 from fastrlf.errors import InputError
-from fastrlf.fields import FIELDS, FLAG, IDS
+from fastrlf.fields import FIELDS, FLAG, IDS, Rule
 from fastrlf.kernels.layout import Array, Floats
 from fastrlf.ppc import arguments_from_ppc
 
@@ -103,10 +103,7 @@ class Network:
         numbers = np.arange(len(self.from_bus)) if branch_ids is None else branch_ids
         own["branch_ids"] = checks.frozen(checks.identifiers("branch_ids", numbers))
         self._locate()
-        for key, field in FIELDS.items():
-            if key not in columns:
-                kind = bool if field.rule is FLAG else float
-                own[key] = _constant(field.default, kind, self._count(field.table))
+        own |= _defaults(tuple(self._count(table) for table in _FIRST_COLUMN))
         self._fill({"r_pu": r_pu, "x_pu": x_pu, **columns})
 
     @classmethod
@@ -175,31 +172,47 @@ class Network:
         if len(self.junction_ids):
             ids = np.concatenate([ids, self.junction_ids])
         lookup = self.__dict__["_lookup"] = checks.Lookup(ids)
-        for key in ("from_bus", "to_bus", "source_bus", "gen_bus"):
-            wanted = getattr(self, key)
-            found = self.__dict__["_" + key.removesuffix("_bus")] = lookup.find(wanted)
-            if len(found) and found.min() < 0:
-                row = int(found.argmin())
+        columns = {
+            key: getattr(self, key) for key in ("from_bus", "to_bus", "source_bus", "gen_bus")
+        }
+        wanted = np.concatenate([column for column in columns.values() if len(column)])
+        found, start = lookup.find(wanted), 0
+        has_unknown = found.min() < 0
+        for key, column in columns.items():
+            own = self.__dict__["_" + key.removesuffix("_bus")] = found[start : start + len(column)]
+            start += len(column)
+            if has_unknown and (own < 0).any():
                 raise InputError(
-                    f"{self._label(IDS[key], row)} names the unknown bus {wanted[row]}; "
-                    "add that bus or correct the id"
+                    f"{self._label(IDS[key], int(own.argmin()))} names the unknown bus "
+                    f"{column[own.argmin()]}; add that bus or correct the id"
                 )
         if len(self._source) > 1 and np.bincount(self._source).max() > 1:
             bus = ids[np.bincount(self._source).argmax()]
             raise InputError(f"bus {bus} is listed twice as a source; list it once")
 
     def _fill(self, columns: Mapping[str, Any]) -> None:
+        counts, by_rule = (
+            {table: self._count(table) for table in _FIRST_COLUMN},
+            dict[Rule, dict[str, Floats]](),
+        )
         for key, given in columns.items():
             if key not in FIELDS:
                 raise InputError(f"a network has no column {key!r}; it has {', '.join(FIELDS)}")
             table, _, rule = FIELDS[key]
-            values = checks.column(key, given, self._count(table), table)
-            checks.require(
-                rule.holds(values), key, values, partial(self._label, table), rule.wording
+            values = by_rule.setdefault(rule, {})[key] = checks.column(
+                key, given, counts[table], table
             )
             self.__dict__[key] = checks.frozen(values != 0 if rule is FLAG else values)
+        for (
+            rule,
+            group,
+        ) in by_rule.items():  # one test for each rule, as tests cost more than values
+            good = rule.holds(np.concatenate(list(group.values())))
+            for key, values in group.items() if np.count_nonzero(good) < len(good) else ():
+                label = partial(self._label, FIELDS[key].table)
+                checks.require(rule.holds(values), key, values, label, rule.wording)
         looped = (self._from == self._to) & self.in_service
-        if looped.any():
+        if checks.has_any(looped):
             branch = self._label("branch", int(looped.argmax()))
             raise InputError(f"{branch} joins a bus to itself; correct one of its ends")
 
@@ -230,9 +243,14 @@ class Network:
 _FIRST_COLUMN = {table: key for key, table in IDS.items()} | {"branch": "from_bus"}
 
 
-def _constant(value: float, kind: type, count: int) -> Array:
-    """A read-only column of one value that takes no memory."""
-    return np.ndarray(count, kind, np.array(value, kind).tobytes(), strides=(0,))
+@lru_cache(64)
+def _defaults(counts: tuple[int, ...]) -> dict[str, Array]:
+    """Read-only columns of default values, which take no memory, for tables of these lengths."""
+    lengths, columns = dict(zip(_FIRST_COLUMN, counts, strict=True)), {}
+    for key, (table, default, rule) in FIELDS.items():
+        value = np.array(default, bool if rule is FLAG else float)
+        columns[key] = np.ndarray(lengths[table], value.dtype, value.tobytes(), strides=(0,))
+    return columns
 
 
 def require_network(net: Any) -> None:

@@ -34,19 +34,24 @@ class Tree:
         nodes = np.zeros(roots + branches, layout.NODE)
         by_bus = np.full((2, buses), -1, np.int32)
         links = np.full((4, roots + 2 * branches), -1, np.int32)
-        columns = (net.in_service, net.r_pu, net.x_pu, net.tap, net.shift_degree)
+        columns = (
+            net.in_service,
+            net.r_pu,
+            net.x_pu,
+            net.tap,
+            net.shift_degree,
+            net.source_va_degree,
+        )
         count = grow_forest(
             net._source, net._from, net._to, *map(np.array, columns), nodes, by_bus, links
         )
         self.nodes = nodes = nodes[:count]
-        nodes["turn"][:roots] = wrap_degrees(net.source_va_degree)  # type: ignore[arg-type]
-        nodes["k"][:roots] = 1.0
         # Buses and junctions without a supply share the spare node.
         self.node_of = np.where(by_bus[0] < 0, np.int32(count), by_bus[0])
         self.bus_of = links[0, :count].copy()
         self.branch_node = links[1, :branches].copy()
         self.entered_from_below = links[2, :branches] == 1
-        self.unsupplied = np.flatnonzero(by_bus[0, : len(net.bus_ids)] < 0)
+        self.unsupplied = (by_bus[0, : len(net.bus_ids)] < 0).nonzero()[0]
         self.source_vm = np.array(net.source_vm_pu)
         self.loads = np.array(net.p_load_mw), np.array(net.q_load_mvar)
         self._place_shunts(net)

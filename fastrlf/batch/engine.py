@@ -13,10 +13,12 @@ from fastrlf.generators import generator_power
 from fastrlf.kernels import layout
 from fastrlf.kernels.fast_path import solve_many
 from fastrlf.kernels.layout import WIDTH, Array, Floats, Outputs, Plan
+from fastrlf.kernels.warm_start import factorize
 from fastrlf.methods.dispatch import run
 from fastrlf.methods.options import Options
 from fastrlf.network import Network
 from fastrlf.result import FLOWS
+from fastrlf.tree import Tree
 
 OUTPUTS = ("voltages", "flows", "summary")
 _NODE_SOLVES_A_CHUNK = 250_000  # about 10 ms, so that Ctrl-C is prompt and threads share evenly
@@ -33,6 +35,16 @@ def _lanes(slots: int) -> Floats:
     raw = np.empty((slots + 1) * WIDTH)
     skip = -raw.ctypes.data // 8 % WIDTH
     return raw[skip : skip + slots * WIDTH].reshape(slots, WIDTH)
+
+
+def _factors(tree: Tree, plan: Plan) -> Array | None:
+    """Those of the quick warm start, if the network allows it."""
+    key = "factors" if plan is tree.plan else "reduced factors"
+    if key not in tree.cache:
+        factors = np.zeros(len(plan.nodes), layout.WARM)
+        usable = tree.extras is None and factorize(plan.nodes, plan.roots, factors)
+        tree.cache[key] = factors if usable else None
+    return tree.cache[key]  # type: ignore[no-any-return]
 
 
 class _Job:
@@ -91,12 +103,10 @@ class _Job:
 
         def call(plan: Plan, removed: Array, inputs: list[Floats], out: Outputs) -> None:
             p, q, vm = inputs
-            network, tol, most = (
-                (plan, self.extras, self.branches),
-                self.options.tol,
-                self.options.max_iter,
+            network = (plan, self.extras, _factors(self.tree, plan), self.branches, removed)
+            solve_many(
+                *network, work, p, q, vm, out, extremes, self.options.tol, self.options.max_iter
             )
-            solve_many(*network, removed, work, p, q, vm, out, extremes, tol, most)
 
         if self.reduction is not None:
             call(self.reduction.plan, self.reduction.removed, inputs, out)

@@ -12,6 +12,7 @@ from fastrlf.kernels.equations import (
     dependent_load,
     eliminate_branch,
     far_voltage,
+    gap_cost,
     tangent_current,
     tangent_gap,
 )
@@ -99,7 +100,7 @@ def _branch_cost(
             p = node.r * gap + (get(work, plan.loads + 2 * j) + share.p) * share.ip * root_gap
             q = node.x * gap + (get(work, plan.loads + 2 * j + 1) + share.q) * share.iq * root_gap
             return p * p + q * q + node.z2 * node.z2 * gap * gap
-    return (node.z2 + node.z2 * node.z2) * gap * gap
+    return gap_cost(node, gap)
 
 
 @formula

@@ -40,6 +40,12 @@ def tangent_gap(da: Real, db: Real, w: Real) -> Real:
 
 
 @formula
+def gap_cost(node: Node, gap: Real) -> Real:
+    """The squared residual of a branch whose current is off by `gap`: that is gap (r, x, -z²)."""
+    return (node.z2 + node.z2 * node.z2) * gap * gap
+
+
+@formula
 def eliminate_branch(
     node: Node, a: Real, b: Real, p0: Real, q0: Real, p1: Real, q1: Real
 ) -> tuple[Real, Real, Real, Real, Real]:

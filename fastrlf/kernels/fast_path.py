@@ -38,6 +38,7 @@ from fastrlf.kernels.layout import (
 )
 from fastrlf.kernels.outputs import write_extremes, write_flows, write_supply, write_voltages
 from fastrlf.kernels.rules import BETA, ROUNDING, SHORTEST_STEP, TINY_PIVOT, armijo, settled
+from fastrlf.kernels.warm_start import warm_start
 
 
 @routine
@@ -80,6 +81,7 @@ def _flatten(plan: Plan, work: Floats) -> None:
 def _iterate(
     plan: Plan,
     extras: Extras | None,
+    factors: Array | None,
     work: Floats,
     status: Real,
     upright: Real,
@@ -89,13 +91,18 @@ def _iterate(
     """Iterate in the RUNNING lanes, from the tangent plane at the first point.
 
     The first pass makes the start point and is not counted; from the flat point it gives the
-    warm start. `upright` is the orientation of the operating point, or 0 if the first point is
+    warm start, as do `factors` if there are any. `upright` is the orientation of the operating point, or 0 if the first point is
     flat. Returns the offset of the last point, the status, the iterations and `upright`.
     """
     old, new = 0, plan.point_size
     cost, iterations = spread(work, np.inf), spread(work, 0.0)
     floor = ROUNDING * ROUNDING
-    for k in range(max_iter + 1):
+    first = 0
+    if factors is not None:
+        cost, lowest = warm_start(plan, factors, work, old)
+        status = where((status == RUNNING) & ~((lowest > 0.0) & (cost == cost)), STALLED, status)
+        first, upright = 1, spread(work, 1.0)
+    for k in range(first, max_iter + 1):
         active = status == RUNNING
         nearest, orientation = eliminate(plan, extras, work, old, new)
         if extras is not None:
@@ -142,6 +149,7 @@ def _iterate(
 def _solve(
     plan: Plan,
     extras: Extras | None,
+    factors: Array | None,
     work: Floats,
     valid: Mask,
     upright: float,
@@ -157,11 +165,12 @@ def _solve(
             put(work, extras.pinned + k, np.nan)
     total, changed = spread(work, 0.0), valid
     while True:
-        if upright == 0.0:
-            _flatten(plan, work)
+        if factors is None:
+            if upright == 0.0:
+                _flatten(plan, work)
         start = where(valid, RUNNING, BAD_INPUT)
         point, status, iterations, found = _iterate(
-            plan, extras, work, start, spread(work, upright), tol, max_iter
+            plan, extras, factors, work, start, spread(work, upright), tol, max_iter
         )
         total = total + where(changed, iterations, 0.0)
         if extras is not None:
@@ -188,7 +197,9 @@ def solve_one(
 ) -> tuple[int, int, int, float]:
     """Solve one case into vm and va. Returns what `_iterate` does."""
     valid = read_inputs(plan, work, p, q, source_vm, 0)
-    point, status, iterations, upright = _solve(plan, extras, work, valid, upright, tol, max_iter)
+    point, status, iterations, upright = _solve(
+        plan, extras, None, work, valid, upright, tol, max_iter
+    )
     write_voltages(plan, work, point, status == CONVERGED, vm, va, 0)
     return point, int(status), int(iterations), upright
 
@@ -197,6 +208,7 @@ def solve_one(
 def solve_many(
     plan: Plan,
     extras: Extras | None,
+    factors: Array | None,
     branches: Array,
     removed: Array,
     work: Floats,
@@ -222,7 +234,9 @@ def solve_many(
         if not any_lane(valid):
             continue
         valid = valid & read_inputs(plan, work, p, q, source_vm, row)
-        point, status, iterations, _ = _solve(plan, extras, work, valid, 0.0, tol, max_iter)
+        point, status, iterations, _ = _solve(
+            plan, extras, factors, work, valid, 0.0, tol, max_iter
+        )
         solved = status == CONVERGED
         scatter(out.outcome, row, 0, status)
         scatter(out.outcome, row, 1, iterations)

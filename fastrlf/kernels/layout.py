@@ -37,6 +37,9 @@ BRANCH = _record(
     "node reversed",
 )
 
+# LinDistFlow's factors: P = pp p + pq q + p1 v_i and Q = qp p + qq q + q1 v_i, where p and q are
+# the constant parts of the power that leaves the node.
+WARM = _record("pp pq qp qq p1 q1")
 # How to get a voltage back after a reduction: it is c - d (a - jb) times that of `parent`, turned
 # by `turn` degrees, where a and b are those of `node`. Both are nodes of the reduced forest.
 RECOVERY = _record("turn", "node parent", "c d")

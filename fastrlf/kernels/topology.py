@@ -35,6 +35,7 @@ def grow_forest(
     x: Floats,
     tap: Floats,
     shift: Floats,
+    source_angle: Floats,
     nodes: Array,
     buses: Array,
     links: Array,
@@ -54,6 +55,7 @@ def grow_forest(
     count = len(sources)
     for j in range(count):
         buses[0, sources[j]], links[0, j], nodes[j].parent = j, sources[j], -1
+        nodes[j].k, nodes[j].turn = 1.0, wrap_degrees(source_angle[j])
     i = 0
     while i < count:
         end = buses[1, links[0, i]] if buses[0, links[0, i]] == i else -1
