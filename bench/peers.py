@@ -22,8 +22,12 @@ class NotSolvedError(Exception):
 
 
 def numbered_ppc(net):
-    """The network as a MATPOWER case with its buses numbered from 1 in order."""
-    ppc = to_ppc(net)
+    """The network as a MATPOWER case with its buses numbered from 1 in order.
+
+    Its angles are those at no load, so that phase shifts do not spoil the peers' flat start.
+    """
+    ppc, tree = to_ppc(net), net._tree
+    ppc["bus"][:, mp.VA] = np.append(tree.from_roots(tree.nodes["turn"]), 0)[tree.node_of]
     ids = ppc["bus"][:, mp.BUS_I].copy()
     order = np.argsort(ids)
     for matrix, columns in (("bus", [0]), ("gen", [0]), ("branch", [0, 1])):

@@ -30,7 +30,9 @@ class Borders(NamedTuple):
         return self.records
 
 
-_NONE = Borders(*(np.zeros(0, kind) for kind in (BORDER, BORDER, SPINE, int)), "", "")
+_NONE = Borders(
+    np.zeros(0, BORDER), np.zeros(0, BORDER), np.zeros(0, SPINE), np.zeros(0, int), "", ""
+)
 
 
 def find_borders(net: Network, tree: Tree) -> Borders:

@@ -28,7 +28,7 @@ def real_array(name: str, values: Any) -> Array:
     """The values as an array of a real type, without a copy where possible."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if array.dtype.kind == "O":
             array = array.astype(float)

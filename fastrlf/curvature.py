@@ -35,4 +35,4 @@ def newton_direction(space: Workspace, x: Floats) -> Floats:
     hessian, constraints = lagrangian(space, x)
     system = sparse.bmat([[hessian, constraints.T], [constraints, None]], format="csc")
     right = np.concatenate([-space.scratch.gradient, np.zeros(constraints.shape[0])])
-    return superlu(system).solve(right)[: space.size]  # type: ignore[no-any-return]
+    return superlu(system).solve(right)[: space.size]

@@ -18,7 +18,7 @@ def share_reactive(total: Floats, low: Floats, high: Floats) -> Floats:
     low, high = np.where(np.isinf(low), -wide, low), np.where(np.isinf(high), wide, high)
     span, rest = (high - low).sum(-1, keepdims=True), total - low.sum(-1, keepdims=True)
     weight = np.where(span != 0, (high - low) / np.where(span != 0, span, 1), 1 / low.shape[-1])
-    return low + rest * weight  # type: ignore[no-any-return]
+    return low + rest * weight
 
 
 def generator_power(net: Network, supply: Floats) -> tuple[Floats, Floats]:

@@ -138,7 +138,7 @@ class SparseSolver:
             solution = self._cholmod(matrix, right, borders)
         else:
             solution = superlu(matrix, pattern.is_tree).solve(right)
-        return solution[pattern.column_at[: borders.stop]]  # type: ignore[no-any-return]
+        return solution[pattern.column_at[: borders.stop]]
 
     def _cholmod(self, matrix: csc_matrix, right: Floats, borders: slice) -> Floats:
         """Solve through K K'. That squares the condition number, so scale and refine."""

@@ -31,6 +31,7 @@ class _Manifold:
     ) -> None:
         p, q = checked_loads(net, p_load_mw, q_load_mvar)
         self._space = space = Workspace(net, p, q, net._tree.source_vm, kind)
+        self.base_mva = net._tree.base_mva  # the network's own, unless that is extreme
         space.require_plain(f"the {type(self).__name__} manifold")
         if not space.count:
             raise InputError("the network has no supplied branch, so its manifold is empty")

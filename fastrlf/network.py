@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property, lru_cache, partial
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from fastrlf import checks
 from fastrlf.errors import InputError
-from fastrlf.fields import FIELDS, FLAG, IDS, Rule
+from fastrlf.fields import END_SHUNTS, FIELDS, FLAG, IDS, Rule
 from fastrlf.kernels.layout import Array, Floats
 from fastrlf.ppc import arguments_from_ppc
 
@@ -121,9 +122,7 @@ class Network:
         changes = {key: self._patched(key, value) for key, value in changes.items()}
         if not changes.keys() <= FIELDS.keys():
             return Network(**self._arguments() | changes)
-        other = object.__new__(Network)
-        other.__dict__.update(self.__dict__)
-        other.__dict__.pop("_tree", None)
+        other = self._shallow_copy()
         other._fill(changes)
         return other
 
@@ -215,6 +214,30 @@ class Network:
         if checks.has_any(looped):
             branch = self._label("branch", int(looped.argmax()))
             raise InputError(f"{branch} joins a bus to itself; correct one of its ends")
+
+    def _on_working_base(self) -> Network:
+        """This network, on another MVA base if its own is far from natural.
+
+        The cost adds squared powers to squared voltages. On an extreme base one of them drowns
+        the other, and the line search crawls. A power of two changes no digit.
+        """
+        z = (np.abs(self.r_pu) + np.abs(self.x_pu))[self.in_service]
+        z.sort()
+        typical, total = (z[len(z) * 9 // 10], z.sum()) if len(z) else (0, 0)
+        if typical <= 2 and not 1e-12 < total < 0.01:
+            return self
+        factor = 2.0 ** -math.ceil(math.log2(typical if typical > 2 else 10 * total))
+        other = self._shallow_copy()
+        own = other.__dict__
+        own |= {key: own[key] * factor for key in ("base_mva", "r_pu", "x_pu")}
+        own |= {key: own[key] / factor for key in ("b_pu", *END_SHUNTS)}
+        return other
+
+    def _shallow_copy(self) -> Network:
+        other = object.__new__(Network)
+        other.__dict__.update(self.__dict__)
+        other.__dict__.pop("_tree", None)
+        return other
 
     @cached_property
     def _tree(self) -> Tree:

@@ -76,7 +76,7 @@ class Workspace:
             from fastrlf.linear import Pattern
 
             self.tree.cache["pattern"] = Pattern(self.problem)
-        return self.tree.cache["pattern"]  # type: ignore[no-any-return]
+        return self.tree.cache["pattern"]
 
     def linearize(self, x: Floats) -> None:
         """Leave the residual and the Jacobian at x in the scratch arrays."""

@@ -102,10 +102,12 @@ class Result:
         from fastrlf.kernels.outputs import flows_of_one
 
         net, tree = self.network, self.network._tree
-        flows = np.empty((4, len(net.from_bus)))
+        p_from, q_from, p_to, q_to = np.empty((4, len(net.from_bus)))
         supply = np.empty(2 * tree.roots + len(tree.borders.records))
         none = np.empty(0)
-        out = Outputs(none, none, *flows, supply, np.empty(layout.SUMMARY), none)
+        out = Outputs(
+            none, none, p_from, q_from, p_to, q_to, supply, np.empty(layout.SUMMARY), none
+        )
         branches = tree.branches(net)
         flows_of_one(tree.plan, tree.extras, branches, *self._state, self.converged, out)
         return out
@@ -165,23 +167,23 @@ class Result:
         per_current = np.array([records["per_current_from"], records["per_current_to"]])
         uses = squared_loading(p, q, v, records["per_power"], per_current)
         rated = records["per_power"] + per_current.sum(axis=0) > 0
-        loading = np.where(rated, 100 / net.base_mva * np.sqrt(np.maximum(*uses)), np.nan)
+        loading = np.where(rated, 100 / tree.base_mva * np.sqrt(np.maximum(*uses)), np.nan)
         base = np.array(mva_per_ka(net))
         return np.hypot(p, q) / np.sqrt(np.abs(v)) / np.where(base > 0, base, np.nan), loading
 
     @property
     def i_from_ka(self) -> Floats:
         """NaN where the bus has no base_kv."""
-        return self._ends[0][0]  # type: ignore[no-any-return]
+        return self._ends[0][0]
 
     @property
     def i_to_ka(self) -> Floats:
-        return self._ends[0][1]  # type: ignore[no-any-return]
+        return self._ends[0][1]
 
     @property
     def loading_percent(self) -> Floats:
         """The highest use of any rating at either end. NaN for a branch with no rating."""
-        return self._ends[1].max(axis=0)  # type: ignore[no-any-return]
+        return self._ends[1].max(axis=0)
 
     def _columns(self, table: str) -> dict[str, Any]:
         """A table's columns by name. The first is its index."""

@@ -61,7 +61,8 @@ def solve(
         method is _METHOD
         and init is _INIT
         and tol is _TOL
-        and retraction is linear_solver is max_iter is None
+        and retraction is linear_solver is None
+        and max_iter is None
         and enforce_q_limits is history is False
     ):
         flat = not isinstance(init, Result) and checks.choice("init", init, _STARTS) == "flat"

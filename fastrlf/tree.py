@@ -13,7 +13,7 @@ from fastrlf.errors import listing, warn
 from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.kernels import layout
 from fastrlf.kernels.layout import POINT, Array, Extras, Floats
-from fastrlf.kernels.topology import grow_forest, sum_from_roots, wrap_degrees
+from fastrlf.kernels.topology import grow_forest, sum_from_roots
 from fastrlf.plans import make_plan, reduce_plan
 from fastrlf.units import ratings_mva
 
@@ -29,21 +29,18 @@ class Tree:
     """The spanning forest of a network. It keeps no reference to it, and nothing of any solve."""
 
     def __init__(self, net: Network) -> None:
+        net = net._on_working_base()
+        self.base_mva = net.base_mva
         buses, branches = len(net._lookup.ids), len(net.from_bus)
         self.roots = roots = len(net._source)
         nodes = np.zeros(roots + branches, layout.NODE)
         by_bus = np.full((2, buses), -1, np.int32)
         links = np.full((4, roots + 2 * branches), -1, np.int32)
-        columns = (
-            net.in_service,
-            net.r_pu,
-            net.x_pu,
-            net.tap,
-            net.shift_degree,
-            net.source_va_degree,
-        )
+        # Copies, as read-only columns would each compile another kernel.
+        closed, r, x = np.array(net.in_service), np.array(net.r_pu), np.array(net.x_pu)
+        tap, shift, angle = map(np.array, (net.tap, net.shift_degree, net.source_va_degree))
         count = grow_forest(
-            net._source, net._from, net._to, *map(np.array, columns), nodes, by_bus, links
+            net._source, net._from, net._to, closed, r, x, tap, shift, angle, nodes, by_bus, links
         )
         self.nodes = nodes = nodes[:count]
         # Buses and junctions without a supply share the spare node.
@@ -133,8 +130,8 @@ class Tree:
     def branches(self, net: Network) -> Array:
         """The caller's branches as layout.BRANCH records."""
         if "branches" not in self.cache:
-            self.cache["branches"] = self._branches(net)
-        return self.cache["branches"]  # type: ignore[no-any-return]
+            self.cache["branches"] = self._branches(net._on_working_base())
+        return self.cache["branches"]
 
     def _branches(self, net: Network) -> Array:
         records = np.zeros(len(net.from_bus), layout.BRANCH)

@@ -25,7 +25,7 @@ _pandapower = optional("pandapower", "pandapower")
 _LOOP_KEYWORDS = ("recycle", "only_v_results", "run", "progress_function", "output_writer")
 
 
-class _NotConvergedError(ConvergenceError, _pandapower.LoadflowNotConverged):  # type: ignore[name-defined,misc]
+class _NotConvergedError(ConvergenceError, _pandapower.LoadflowNotConverged):  # type: ignore[name-defined]
     """pandapower's LoadflowNotConverged, and a fastrlf error too."""
 
 
@@ -105,7 +105,7 @@ def _failure(net: Net, result: Result) -> str:
 def _prepare(
     net: Net, arguments: dict[str, Any], kwargs: dict[str, Any]
 ) -> tuple[Case, _Memory, bool]:
-    """The ppci. In a time series it comes from the last one, if a comparison of all inputs allows."""
+    """The ppci. In a time series it comes from the last one, if no other input has changed."""
     call, inputs = "", {}
     if isinstance(kwargs.get("recycle"), dict):
         call = repr([arguments, {k: v for k, v in kwargs.items() if k not in _LOOP_KEYWORDS}])

@@ -33,7 +33,7 @@ def _checked(net: Net, key: Any, frame: Any) -> tuple[Any, Array]:
     name, table = ".".join(key), net[key[0]]
     rows = table.index.get_indexer(frame.columns)
     if (rows < 0).any() or frame.columns.has_duplicates:
-        wrong = frame.columns[(rows < 0) | frame.columns.duplicated()][0]
+        wrong = frame.columns[(rows < 0) | frame.columns.duplicated()].tolist()[0]
         raise InputError(
             f"the profiles of {name} name {key[0]} {wrong!r}, which is unknown or repeated"
         )

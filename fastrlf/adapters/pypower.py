@@ -99,8 +99,8 @@ def runpf(
     _store(ppc, result)
     ppc["et"], ppc["success"] = time.perf_counter() - started, int(result.converged)
     results = api.int2ext(ppc)
-    for key, columns in (("gen", slice(mp.PG, mp.QG + 1)), ("branch", slice(mp.PF, mp.QT + 1))):
-        results[key][np.asarray(results["order"][key]["status"]["off"], int), columns] = 0
+    for key, powers in (("gen", slice(mp.PG, mp.QG + 1)), ("branch", slice(mp.PF, mp.QT + 1))):
+        results[key][np.asarray(results["order"][key]["status"]["off"], int), powers] = 0
     if options["VERBOSE"]:
         print(f"fastrlf: {result.message}")
     if result.converged and fname:

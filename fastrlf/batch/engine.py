@@ -44,7 +44,7 @@ def _factors(tree: Tree, plan: Plan) -> Array | None:
         factors = np.zeros(len(plan.nodes), layout.WARM)
         usable = tree.extras is None and factorize(plan.nodes, plan.roots, factors)
         tree.cache[key] = factors if usable else None
-    return tree.cache[key]  # type: ignore[no-any-return]
+    return tree.cache[key]
 
 
 class _Job:
@@ -130,9 +130,9 @@ class _Job:
             for target, values in zip(out[2:-1], result._flows[2:-1], strict=True):
                 target[row] = values if target.size else 0.0
         if self.tracked:
-            vm, found = result.vm_pu, [np.nan] * 4
+            vm, found = result.vm_pu, np.full(4, np.nan)
             if result.converged:
-                found = [np.nanmin(vm), np.nanargmin(vm), np.nanmax(vm), np.nanargmax(vm)]
+                found[:] = [np.nanmin(vm), np.nanargmin(vm), np.nanmax(vm), np.nanargmax(vm)]
             out.summary[row, : layout.LOSS] = found
             extremes[::2, 0] = np.fmin(extremes[::2, 0], vm * vm)
             extremes[1::2, 0] = np.fmax(extremes[1::2, 0], vm * vm)

@@ -1,4 +1,4 @@
-"""The bundled feeders. `python -m fastrlf.cases.make` makes them; CREDITS.md cites their sources."""
+"""The bundled feeders. `python -m fastrlf.cases.make` makes them; CREDITS.md credits them."""
 
 from __future__ import annotations
 

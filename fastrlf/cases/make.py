@@ -18,7 +18,7 @@ from fastrlf.network import Network
 
 _CIRCUITS = {
     "ieee13": "ieee13_dss/IEEE13Nodeckt.dss",
-    "ieee123": "ieee123_dss/IEEE123Master.dss",
+    "ieee123": "ieee123_dss/Run_IEEE123Bus.DSS",  # the master alone leaves the ties closed
     "ieee9500": "ieee9500_dss/Master-bal-initial-config.dss",
 }
 

@@ -144,9 +144,8 @@ def run_solve(
     solving = {key: options.pop(key) for key in _SOLVING}
     net = open_network(network, options)
     loads = load_factor * net.p_load_mw, load_factor * net.q_load_mvar
-    solve(
-        net, *loads, **solving | {"max_iter": 1, "check": False}
-    )  # loading kernels is no solve time
+    warm_up: dict[str, Any] = solving | {"max_iter": 1, "check": False}
+    solve(net, *loads, **warm_up)  # loading the kernels is no solve time
     started = time.perf_counter()
     result = solve(net, *loads, **solving)
     seconds = time.perf_counter() - started

@@ -75,7 +75,7 @@ def compile_notice() -> Iterator[None]:
         def on_end(self, _: Any) -> None:
             """Nothing more to say."""
 
-    with event.install_listener("numba:compile", Notice()):  # type: ignore[no-untyped-call]
+    with event.install_listener("numba:compile", Notice()):
         yield
 
 

@@ -121,9 +121,7 @@ def run_timeseries(network: str, profiles: Path, plot: Path | None, **options: A
     net = open_network(network, options)
     source = open_profiles(profiles, net, reading)
     outputs = [group for group, target in targets.items() if target or group == "summary"]
-    solve_batch(
-        net, net.p_load_mw[None], **solving | {"max_iter": 0}, check=False
-    )  # loads the kernel
+    solve_batch(net, net.p_load_mw[None], max_iter=0, check=False)  # loads the kernel
     totals, curve, started = _Totals(), [], time.perf_counter()
     height = min(max(_BUS_STEPS_A_CHUNK // len(net.bus_ids), 8), 8192)
     with ExitStack() as stack:
@@ -164,6 +162,6 @@ def run_timeseries(network: str, profiles: Path, plot: Path | None, **options: A
         )
     if totals.failures:
         raise ConvergenceError(
-            f"{totals.failures:,} of {totals.steps:,} steps did not converge, and their results are "
-            f"empty: {listing(totals.failed, totals.failures, 5)}"
+            f"{totals.failures:,} of {totals.steps:,} steps did not converge, and have no "
+            f"results: {listing(totals.failed, totals.failures, 5)}"
         )

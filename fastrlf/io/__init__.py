@@ -91,7 +91,7 @@ def read(
         reader = _load(*place)
         for option in given.keys() - inspect.signature(reader).parameters.keys():
             raise InputError(f"{option} does not apply to this kind of file; leave it out")
-        return reader(file, **given)  # type: ignore[no-any-return]
+        return reader(file, **given)
 
 
 def write(net: Network, path: str | os.PathLike[str]) -> None:

@@ -26,7 +26,7 @@ from fastrlf.units import ratings_mva
 _LUMPED = "lumped_branch_shunts"
 
 
-def _lumped_on_buses(net: Network, shunts: Floats) -> tuple[Floats, Floats]:
+def _lumped_on_buses(net: Network, shunts: Floats) -> tuple[Array, Array]:
     """The MW and Mvar that end shunts (four rows, as END_SHUNTS) put on each bus and junction."""
     size, weight = len(net._lookup.ids), net.in_service * net.base_mva
     g, b = (
@@ -38,7 +38,7 @@ def _lumped_on_buses(net: Network, shunts: Floats) -> tuple[Floats, Floats]:
 
 
 def _network(case: dict[str, Any], name: str) -> Network:
-    if np.ndim(case.get("bus")) == 2 and len(case["bus"]) > limits.BUSES:
+    if np.ndim(case.get("bus", 0)) == 2 and len(case["bus"]) > limits.BUSES:
         raise InputError(f"the case has more than {limits.BUSES:,} buses, which is the limit")
     net = Network(**mp.arguments_from_ppc(case), name=name)
     if _LUMPED not in case:

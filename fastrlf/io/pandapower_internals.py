@@ -46,7 +46,7 @@ def require_net(net: Net) -> None:
 
 
 def set_options(net: Net, arguments: dict[str, Any], extra: dict[str, Any]) -> None:
-    """Fill net._options from runpp's named and further arguments, and refuse what is not modelled."""
+    """Fill net._options from runpp's arguments, and refuse what is not modelled."""
     for table in _UNMODELLED:
         if table in net and net[table]["in_service"].any():
             first = net[table].index[net[table]["in_service"].to_numpy(bool)][0]
@@ -76,6 +76,7 @@ def convert(net: Net) -> tuple[Case, Case]:
     net._pd2ppc_lookups = {key: np.array([], np.int64) for key in keys}
     try:
         ppc, ppci = pd2ppc._pd2ppc(net)
+        net["_ppc"] = ppc
         lopsided = ppc["branch"][:, [idx_brch.BR_R_ASYM, idx_brch.BR_X_ASYM]].any(axis=1)
         lopsided &= ppc["branch"][:, mp.BR_STATUS] > 0
         if lopsided.any():

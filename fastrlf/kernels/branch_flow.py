@@ -38,8 +38,8 @@ def branch_count(problem: Problem) -> int:
 def voltage(problem: Problem, x: Floats, node: int) -> float:
     """v at a node, be it a source or not."""
     if node < problem.roots:
-        return problem.v_source[node]  # type: ignore[no-any-return]
-    return x[3 * branch_count(problem) + node - problem.roots]  # type: ignore[no-any-return]
+        return problem.v_source[node]
+    return x[3 * branch_count(problem) + node - problem.roots]
 
 
 @formula

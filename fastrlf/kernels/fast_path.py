@@ -91,8 +91,10 @@ def _iterate(
     """Iterate in the RUNNING lanes, from the tangent plane at the first point.
 
     The first pass makes the start point and is not counted; from the flat point it gives the
-    warm start, as do `factors` if there are any. `upright` is the orientation of the operating point, or 0 if the first point is
-    flat. Returns the offset of the last point, the status, the iterations and `upright`.
+    warm start, as do `factors` if there are any. `upright` is the orientation of the operating
+    point, or 0 if the first point is flat.
+
+    Returns the offset of the last point, the status, the iterations and `upright`.
     """
     old, new = 0, plan.point_size
     cost, iterations = spread(work, np.inf), spread(work, 0.0)

@@ -22,7 +22,7 @@ _OPTIONS: dict[str, Any] = {
 
 def _digest() -> str:
     sources = sorted(Path(__file__).parent.glob("*.py"))
-    checked = b"checked" if numba.config.BOUNDSCHECK else b""  # type: ignore[attr-defined]
+    checked = b"checked" if numba.config.BOUNDSCHECK else b""
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources) + checked).hexdigest()
 
 

@@ -41,7 +41,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
-    return _numba_intrinsic(definition)  # type: ignore[no-any-return]
+    return _numba_intrinsic(definition)
 
 
 def _held_by(work: Any) -> Any:
@@ -294,7 +294,8 @@ def scatter_tile(typing: Any, table: Any, first: Any, column: Any, work: Any, sl
                 for k in range(WIDTH)
             ]
         if context.enable_boundscheck:
-            _rows(context, builder, table, *args[:2], builder.add(args[2], args[2].type(WIDTH - 1)))
+            last = builder.add(args[2], args[2].type(WIDTH - 1))
+            _rows(context, builder, table, args[0], args[1], last)
         for values, entry in zip(tile, _rows(context, builder, table, *args[:3]), strict=True):
             builder.store(values, builder.bitcast(entry, _VECTOR.as_pointer()), align=8)
 

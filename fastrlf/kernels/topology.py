@@ -9,7 +9,7 @@ from fastrlf.kernels.layout import Array, Floats
 @formula
 def wrap_degrees(angle: float) -> float:
     """The same angle, between -180 and 180."""
-    return angle - 360.0 * np.rint(angle / 360.0)  # type: ignore[no-any-return]
+    return angle - 360.0 * np.rint(angle / 360.0)
 
 
 @routine

@@ -17,15 +17,17 @@ from fastrlf.methods.options import Options
 from fastrlf.methods.riemannian import Ending
 from fastrlf.problem import Workspace
 
+_LEAST_IMPEDANCE = 1e-9
+
 
 def _incidence(space: Workspace) -> tuple[sparse.csr_matrix, Array]:
     """The matrix from node voltages to the voltage across each impedance, and its admittance."""
     roots, nodes = space.problem.roots, space.problem.nodes[space.problem.roots :]
-    if not nodes["z2"].all():
+    if nodes["z2"].min() < _LEAST_IMPEDANCE**2:
         row = int(np.argmax(space.tree.branch_node == roots + nodes["z2"].argmin()))
         raise UnsupportedError(
-            f"{space.net._label('branch', row)} has no impedance, so method='newton-raphson' "
-            "has no admittance for it; use the default method"
+            f"{space.net._label('branch', row)} has next to no impedance, so the admittance "
+            "matrix of method='newton-raphson' cannot resolve its flow; use the default method"
         )
     j, shape = np.arange(space.count), (space.count, roots + space.count)
     upstream = sparse.csr_matrix((np.sqrt(nodes["k"]), (j, nodes["parent"])), shape)
@@ -51,6 +53,8 @@ def newton_raphson(space: Workspace, options: Options, x: Floats) -> Ending:
         mismatch = np.concatenate([(power + load).real, (power + load).imag])
         cost = float(mismatch @ mismatch)
         history.append((cost, np.sqrt(cost), 1.0 if iteration else np.nan, change))
+        if iteration and max(cost, history[-2][0]) <= floor:
+            excess = 0.0  # the last step was rounding noise, which large admittances amplify
         if settled(excess, np.sqrt(cost), cost, options.tol, floor):
             code = layout.CONVERGED
         if code == layout.CONVERGED or iteration == options.max_iter:

@@ -21,7 +21,7 @@ METHODS = {
     "approx-newton": Method(RETRACTIONS, LINEAR_SOLVERS, 50),
     "newton": Method(RETRACTIONS, ("superlu",), 50),
     "gradient": Method(RETRACTIONS, (), 5_000_000),
-    "sweep": Method(("bfm",), (), 1000),
+    "sweep": Method(("bfm",), (), 100),
     "newton-raphson": Method((), ("superlu",), 30),
 }
 

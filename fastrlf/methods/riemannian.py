@@ -49,7 +49,7 @@ def minimize(space: Workspace, options: Options, x: Floats, starting: bool = Fal
     search = method in ("approx-newton", "gradient") and not starting
     step = GRADIENT_STEP_ON_BFM if method == "gradient" and kind == layout.BFM else 1.0
     arrays = (space.problem, space.plan, space.work, space.scratch)
-    code, done, rows, direction = RUNNING, 0, [], np.zeros(space.size)
+    code, done, rows, direction = RUNNING, 0, list[Floats](), np.zeros(space.size)
     while True:
         now = GIVEN if code == BAD_PIVOT else source  # SuperLU pivots, so it takes that step
         budget = 1 if now == GIVEN else 1 + _BRANCH_STEPS_A_CALL // space.count

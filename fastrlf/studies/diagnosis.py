@@ -1,5 +1,7 @@
 """Say why a solve failed, and claim only what further solves establish."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from fastrlf.errors import FastrlfError
@@ -11,7 +13,7 @@ from fastrlf.result import Status
 from fastrlf.studies.limit import LimitSearch
 from fastrlf.units import base_ohm, bus_kv
 
-_FAR_BEYOND = 20  # an overload this large is more likely a slip of units
+_FAR_BEYOND = 40  # an overload this large is more likely a slip of units
 _USUAL_VOLTAGE = 0.8
 
 
@@ -38,7 +40,7 @@ def explain(
             f"no solution: the load is {digits} times the most this feeder can carry; "
             f"the weakest bus is {search.weakest_bus()}"
         )
-    return text + (_blame_units(net, p, q, plain) if limit < 1 / _FAR_BEYOND else "")
+    return text + _blame_units(net, p, q, plain, limit)
 
 
 def _blame_options(
@@ -57,18 +59,19 @@ def _blame_options(
     return f"{options.method} found no further step after {iterations} iterations; {default}"
 
 
-def _blame_units(net: Network, p: Floats, q: Floats, options: Options) -> str:
-    """Name the slips of units whose correction gives an ordinary operating point."""
-    readings = [("loads in kW", net, 1e-3)]
-    kv = bus_kv(net)[net._to]
-    if kv.all():
-        try:
-            per_ohm = 1 / base_ohm(kv, net.base_mva)
-            in_ohms = net.replace(r_pu=net.r_pu * per_ohm, x_pu=net.x_pu * per_ohm)
-            readings += [("impedances in ohms", in_ohms, 1.0), ("kW and ohms", in_ohms, 1e-3)]
-        except FastrlfError:
-            pass  # absurd base voltages rule that reading out
-    readings.append(("loads in W", net, 1e-6))
+def _blame_units(net: Network, p: Floats, q: Floats, options: Options, limit: float) -> str:
+    """Name the slip of units whose correction gives an ordinary operating point, if any."""
+    far, kv = limit < 1 / _FAR_BEYOND, bus_kv(net)[net._to]
+    readings = [("loads in kW", net, 1e-3)] * far
+    # A moderate overload points to ohms only if the impedances are large for per-unit values.
+    if kv.all() and (far or (limit < 0.5 and np.hypot(net.r_pu, net.x_pu).max(initial=0) > 1)):
+        with suppress(FastrlfError), np.errstate(all="ignore"):  # absurd voltages rule this out
+            ohms = base_ohm(kv, net.base_mva)
+            in_ohms = net.replace(r_pu=net.r_pu / ohms, x_pu=net.x_pu / ohms)
+            readings += [("impedances in ohms", in_ohms, 1.0)] + [
+                ("kW and ohms", in_ohms, 1e-3)
+            ] * far
+    readings += [("loads in W", net, 1e-6)] * far
     for name, other, scale in readings:
         result = run(other, scale * p, scale * q, other._tree.source_vm, options)
         if result.converged and np.nanmin(result.vm_pu) > _USUAL_VOLTAGE:

@@ -37,7 +37,7 @@ def number(value: Any) -> float:
 
 
 def _round(x: Array) -> Array:
-    return np.trunc(x + np.copysign(0.5, x))  # type: ignore[no-any-return]
+    return np.trunc(x + np.copysign(0.5, x))
 
 
 _ONE_ARGUMENT: dict[str, Callable[[Array], Array]] = {
@@ -48,11 +48,11 @@ _ONE_ARGUMENT: dict[str, Callable[[Array], Array]] = {
     },
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{"a" + name: getattr(np, "arc" + name) for name in ("sin", "cos", "tan")},
-    **{n + "d": lambda x, n=n: getattr(np, n)(np.radians(x)) for n in ("sin", "cos", "tan")},  # type: ignore[misc]
+    **{n + "d": lambda x, n=n: getattr(np, n)(np.radians(x)) for n in ("sin", "cos", "tan")},
     **{
         f"a{n}d": lambda x, n=n: np.degrees(getattr(np, "arc" + n)(x))
         for n in ("sin", "cos", "tan")
-    },  # type: ignore[misc]
+    },
     "round": _round,
     "fix": np.trunc,
     "double": np.positive,
@@ -97,7 +97,7 @@ class Calculator:
             raise MatlabError(f"the sizes {sizes} do not agree") from None
         try:
             with np.errstate(all="ignore", invalid="raise" if name in _REAL_ONLY else "ignore"):
-                return function(*(np.asarray(each, float) for each in operands))  # type: ignore[no-any-return]
+                return function(*(np.asarray(each, float) for each in operands))
         except FloatingPointError:
             raise UnknownError(f"{name} gives a complex number here") from None
 
@@ -204,7 +204,7 @@ class Calculator:
             self.charge(flat.max(initial=0), 0)
         elif flat.max(initial=0) > length:
             raise MatlabError(f"the index {flat.max():g} is past the end, which is {length}")
-        return flat.astype(np.int64) - 1  # type: ignore[no-any-return]
+        return flat.astype(np.int64) - 1
 
     def index(self, value: Any, subscripts: Sequence[Any]) -> Array:
         array = numeric(value)

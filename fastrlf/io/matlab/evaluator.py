@@ -61,7 +61,7 @@ class _Evaluator:
 
     def run(self, statements: Iterable[Node]) -> bool:
         """Returns whether a `return` was met."""
-        for kind, self.at, *parts in statements:  # noqa: B020
+        for kind, self.at, *parts in statements:
             try:
                 if kind == "return" or (kind == "if" and self._conditional(*parts)):
                     return True
@@ -184,7 +184,7 @@ class _Evaluator:
 
     def _matrix(self, rows: list[tuple[int, Any]], is_cell: bool) -> Any:
         blocks, statement = [], self.at
-        for self.at, row in rows:  # noqa: B020
+        for self.at, row in rows:
             if isinstance(row, tuple):
                 block = np.frombuffer(row[0]).reshape(-1, row[1])
             else:

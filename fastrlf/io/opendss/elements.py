@@ -85,7 +85,7 @@ class Circuit:
             elif kind in readers and not self._is_open():
                 readers[kind](name)
         # An open branch has no admittance to read until it is closed.
-        for name in self._enabled(opened):
+        for _ in self._enabled(opened):
             for terminal in range(self._element.NumTerminals()):
                 self._element.Close(terminal + 1, 0)
         if opened:
@@ -119,7 +119,7 @@ class Circuit:
         phases = range(1, element.NumPhases() + 1)
         terminals = range(1, element.NumTerminals() + 1)
         opened = [all(element.IsOpen(end, phase) for phase in phases) for end in terminals]
-        if len(opened) > 2 and 0 < sum(opened) and not opened[0]:
+        if len(opened) > 2 and sum(opened) > 0 and not opened[0]:
             raise UnsupportedError(f"{element.Name()} has only some windings open; close them")
         return any(opened)
 
@@ -142,7 +142,7 @@ class Circuit:
         bus, size = self.buses[ends[0]], nodes.shape[1]
         y = np.array(self._element.YPrim(), float).view(complex).reshape(len(ends), size, -1, size)
         u = np.array([bus.phasor(node) for node in nodes[0]], complex)
-        return np.einsum("a,iajb,b->ij", u.conj(), y, u) * bus.kv_ln**2 / BASE_MVA  # type: ignore[no-any-return]
+        return np.einsum("a,iajb,b->ij", u.conj(), y, u) * bus.kv_ln**2 / BASE_MVA
 
     def _admittance(self, name: str) -> None:
         ends, y = self._ends(), self._projected()

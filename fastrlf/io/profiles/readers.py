@@ -75,7 +75,7 @@ class Profiles:
                     raise InputError(f"{place} is empty or not finite; fill in the gap")
                 if self.columns.source >= 0 and (low := values[:, self.columns.source] <= 0).any():
                     raise InputError(
-                        f"row {rows[low.argmax()]}: the source voltage must be positive"
+                        f"row {rows[int(low.argmax())]}: the source voltage must be positive"
                     )
                 yield times, values
 

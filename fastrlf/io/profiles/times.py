@@ -69,7 +69,7 @@ class Clock:
         self._step: Any = None
 
     def read(self, rows: Sequence[int], texts: Sequence[str]) -> Array:
-        values = []
+        values: list[float] = []
         for row, text in zip(rows, texts, strict=True):
             try:
                 values.append(self._one(text, first=self._last is None and not values))
@@ -78,7 +78,7 @@ class Clock:
                 raise InputError(
                     f"row {row}: the time {fault}; write it as 2025-01-31 18:00"
                 ) from None
-        times = np.array(values, {"number": float, "clock": "m8[us]"}.get(self.spelling, "M8[us]"))
+        times = np.array(values, {"number": "f8", "clock": "m8[us]"}.get(self.spelling, "M8[us]"))
         self.watch(rows, times)
         return times
 

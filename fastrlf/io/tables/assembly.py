@@ -126,7 +126,7 @@ class Assembly:
         if given and not {"p", "q"} <= given:
             if "pf" not in given or not given & {"p", "s"} or "q" in given:
                 raise InputError(
-                    f"{table.place}the {table.kind} table gives only {' and '.join(sorted(given))}; "
+                    f"{table.place}the {table.kind} table has only {' and '.join(sorted(given))}; "
                     "give both P and Q, or a power factor with P or S"
                 )
             factor, size = table.values("pf", np.nan), p if "p" in given else table.values("s", 0.0)
@@ -153,8 +153,8 @@ class Assembly:
                 once = ~loaded | (np.bincount(at, loaded, count)[at] == 1)
                 _require(once, table, "to", "gets its load from two lines; state it on one of them")
             parts[kind] = np.array([np.bincount(at, row, count) for row in demand], float)
-        giving = {kind: part for kind, part in parts.items() if part.any()}
-        if len(giving) > 1 and (sum(part.any(axis=0) * 1 for part in giving.values()) > 1).any():  # type: ignore[attr-defined]
+        giving = {kind: part.any(axis=0) for kind, part in parts.items() if part.any()}
+        if np.any(np.sum(list(giving.values()), axis=0) > 1):
             raise InputError(
                 f"the {' and '.join(giving)} tables load the same bus; keep its load in one"
             )
@@ -258,9 +258,7 @@ class Assembly:
                     f"no source is marked, and {which if len(at) else 'a line enters every bus'}; "
                     "name it with source= (--source)"
                 )
-            warn(
-                f"no source is marked; taking bus {self.ids[at[0]]}, the only one that no line enters"
-            )
+            warn(f"no source is marked; taking bus {self.ids[at[0]]}, which no line enters")
         vm_pu = settings.source_vm_pu or vm[at]
         return {"source_bus": self.ids[at], "source_vm_pu": vm_pu, "source_va_degree": va[at]}
 

@@ -17,7 +17,7 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:_\d{3})++(?:\.\d*+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 may be a thousand and more
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "_": "?"} | dict.fromkeys(" '\u2019", "_"))
 _WHOLE = re.compile(r"(?:0|-?[1-9]\d{0,14})(?:[.,]0)?", re.ASCII)
-_SPECIAL = tuple("=+-@#'")  # at the start of a cell, these make a formula, a comment or an escape
+_SPECIAL = tuple("=+-@#%/'")  # at the start of a cell, these make a formula, a comment or an escape
 _FLAGS = dict.fromkeys(
     "1 1.0 1,0 true t yes y on closed close nc inservice wahr ja vrai oui".split(), 1.0
 )

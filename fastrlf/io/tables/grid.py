@@ -72,7 +72,7 @@ def split_text(lines: Iterable[str], score: Score) -> tuple[str, Iterator[Row]]:
     best = max(merits)[0]
     # Spaces split anything, so they are chosen only when no real separator does as well.
     real = [(m, -k) for k, m in enumerate(merits[:4]) if m[0] == best and m[1]]
-    separator = _SEPARATORS[-max(real)[1] if real else merits.index(max(merits))]
+    separator = _SEPARATORS[-max(real)[1]] if real else "  " if merits[4][0] == best else " "
     return separator, _split(chain(head, rest), separator, 1)
 
 

@@ -92,20 +92,32 @@ _BASE = {"base_mva": ("base sbase", _APPARENT)}
 # For each kind of table and each quantity: its names ("~" is the unit alone), and its units.
 _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
     "line": {
-        "from": (_ends("from", "sending", "send", "start", "source", "f") + " bus1 node1 von parent", _NONE),
-        "to": (_ends("to", "receiving", "recv", "end", "target", "t") + " bus2 node2 nach child", _NONE),
+        "from": (
+            _ends("from", "sending", "send", "start", "source", "f") + " bus1 node1 von parent",
+            _NONE,
+        ),
+        "to": (
+            _ends("to", "receiving", "recv", "end", "target", "t") + " bus2 node2 nach child",
+            _NONE,
+        ),
         "r": ("r r1 resistance brr", _IMPEDANCE),
         "x": ("x x1 reactance brx", _IMPEDANCE),
         "b": ("b b1 susceptance charging brb", _ADMITTANCE),
         "c": ("c c1 capacitance", _CAPACITANCE),
         "length": ("length len l distance linelength", {k: ("km", km) for k, km in _KM.items()}),
-        "rating": ("rate ratea rating smax capacity limit ampacity imax maxi maxcurrent", _APPARENT | _CURRENT),
+        "rating": (
+            "rate ratea rating smax capacity limit ampacity imax maxi maxcurrent",
+            _APPARENT | _CURRENT,
+        ),
         "rate_from": ("ratefrom", _CURRENT),
         "rate_to": ("rateto", _CURRENT),
         "tap": ("tap ratio tapratio", _NONE | _units("", pu=1)),
         "shift": ("shift phaseshift angle", _ANGLE),
         **{key: (key.replace("_", "")[:-2], _PU) for key in END_SHUNTS},
-        **_DEMAND, **_STATUS, **_LEVEL, **_BASE,
+        **_DEMAND,
+        **_STATUS,
+        **_LEVEL,
+        **_BASE,
         "id": (_numbered("line", "branch", "section") + " " + _ROW, _NONE),
     },
     "bus": {
@@ -117,10 +129,19 @@ _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
         "vm_min": ("vmmin vmin minvm", _PU | {"": ("pu", 1.0)}),
         "vm_max": ("vmmax vmax maxvm", _PU | {"": ("pu", 1.0)}),
         **{key: (key.replace("_", ""), _NONE) for key in ZIP_FIELDS},
-        **_DEMAND, **_LEVEL, **_SET_POINT, **_BASE,
+        **_DEMAND,
+        **_LEVEL,
+        **_SET_POINT,
+        **_BASE,
         "id": (_ROW, _NONE),
     },
-    "load": {"bus": (_BUS, _NONE), **_DEMAND, **_STATUS, **_BASE, "id": ("loadid loadname loadno " + _ROW, _NONE)},
+    "load": {
+        "bus": (_BUS, _NONE),
+        **_DEMAND,
+        **_STATUS,
+        **_BASE,
+        "id": ("loadid loadname loadno " + _ROW, _NONE),
+    },
     "source": {"bus": (_BUS, _NONE), **_SET_POINT, "id": (_ROW, _NONE)},
     "generator": {
         "bus": (_BUS + " genbus", _NONE),
@@ -129,10 +150,11 @@ _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
         "q_min": ("qmin minq", _REACTIVE),
         "q_max": ("qmax maxq", _REACTIVE),
         "vm": _SET_POINT["vm"],
-        **_STATUS, **_BASE,
+        **_STATUS,
+        **_BASE,
         "id": (_numbered("gen", "generator") + " " + _ROW, _NONE),
     },
-}  # fmt: skip
+}
 
 # Words in the name of a file or sheet. A source or generator table is known by its name alone.
 KIND_WORDS = {
@@ -184,7 +206,12 @@ def _spellings(kind: str) -> dict[str, Column]:
 
 
 def recognise(header: Cell, kind: str) -> Column | None:
-    return _spellings(kind).get(squash(header))
+    name = squash(header)
+    if kind == "line" and str(header).lower() == "bus":
+        return None  # and not B in µS
+    if name == "ratea" and not str(header).endswith((")", "]")):
+        return Column("rating", None)  # MATPOWER's RATE_A is in MVA, but this may mean amperes
+    return _spellings(kind).get(name)
 
 
 def unit_examples(quantity: str, kind: str) -> str:

@@ -78,7 +78,7 @@ def _tables(path: Path, layout: Layout, encoding: str | None) -> dict[str, Table
             if kind is None or kind in sorted_out:
                 raise InputError(
                     f"this is {'a second ' + kind if kind else 'an unknown kind of'} table; keep "
-                    f"one of each kind, with one of these words in its name: {', '.join(KIND_WORDS)}"
+                    f"one of each kind, with one of these in its name: {', '.join(KIND_WORDS)}"
                 )
             sorted_out[kind] = place, header, rows, separator
     if "line" not in sorted_out:

@@ -194,9 +194,7 @@ class Table:
                     f"the column {name!r:.60} is not understood; rename it, or leave it out with "
                     "ignore= (--ignore) if it has no bearing on the load flow"
                 )
-            warn(
-                f"the text column {name!r:.60} of the {self.kind} table is not understood and left out"
-            )
+            warn(f"the text column {name!r:.60} of the {self.kind} table is unknown and left out")
 
     def __len__(self) -> int:
         return len(self._rows)

@@ -1,0 +1,44 @@
+import os
+import sys
+import warnings
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fastrlf.cli import main
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=int(os.environ.get("FASTRLF_EXAMPLES", 60)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def quiet():
+    """For tests in which the reader's notices are not the subject."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="tests")
+        warnings.simplefilter("ignore", UserWarning)
+        yield
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    """Runs `fastrlf ...` in a scratch folder. Returns the exit code, the output and the errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["fastrlf", *map(str, arguments)])
+        try:
+            main()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
