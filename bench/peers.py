@@ -11,6 +11,7 @@ import numpy as np
 
 import fastrlf
 from fastrlf import ppc as mp
+from fastrlf.checks import Lookup
 from fastrlf.io.matpower import to_ppc
 
 TOL = 1e-6
@@ -24,15 +25,23 @@ class NotSolvedError(Exception):
 def numbered_ppc(net):
     """The network as a MATPOWER case with its buses numbered from 1 in order.
 
-    Its angles are those at no load, so that phase shifts do not spoil the peers' flat start.
+    Its voltages are those at no load: from a flat start, taps and phase shifts make the
+    Newton-Raphson peers diverge. Generators at PQ buses become negative loads, as lightsim2grid
+    would let them hold their voltage.
     """
     ppc, tree = to_ppc(net), net._tree
-    ppc["bus"][:, mp.VA] = np.append(tree.from_roots(tree.nodes["turn"]), 0)[tree.node_of]
-    ids = ppc["bus"][:, mp.BUS_I].copy()
-    order = np.argsort(ids)
-    for matrix, columns in (("bus", [0]), ("gen", [0]), ("branch", [0, 1])):
-        found = np.searchsorted(ids[order], ppc[matrix][:, columns])
-        ppc[matrix][:, columns] = order[found] + 1
+    bus, gen = ppc["bus"], ppc["gen"]
+    bus[:, mp.VA] = np.append(tree.from_roots(tree.nodes["turn"]), 0)[tree.node_of]
+    no_load = np.append(tree.no_load_vm(), 1)[tree.node_of]
+    bus[:, mp.VM] = np.where(bus[:, mp.BUS_TYPE] == mp.PQ, no_load, bus[:, mp.VM])
+    at = Lookup(bus[:, mp.BUS_I]).find(gen[:, mp.GEN_BUS])
+    fixed = bus[at, mp.BUS_TYPE] == mp.PQ
+    running = fixed & (gen[:, mp.GEN_STATUS] > 0)
+    np.subtract.at(bus[:, mp.PD : mp.QD + 1], at[running], gen[running, mp.PG : mp.QG + 1])
+    ppc["gen"] = gen[~fixed]
+    lookup = Lookup(bus[:, mp.BUS_I].copy())
+    for matrix, column in (("bus", 0), ("gen", 0), ("branch", 0), ("branch", 1)):
+        ppc[matrix][:, column] = lookup.find(ppc[matrix][:, column]) + 1
     ppc["gen"] = np.pad(np.clip(ppc["gen"], -1e6, 1e6), ((0, 0), (0, 11)))
     ppc["bus"][:, mp.VMAX] = 2
     return {"version": "2", **{key: ppc[key] for key in ("baseMVA", "bus", "gen", "branch")}}
@@ -80,12 +89,11 @@ class PowerGridModel:
         import power_grid_model as pgm
 
         self.pgm, self.name = pgm, f"power-grid-model ({method})"
-        bus, gen, branch = ppc["bus"], ppc["gen"], ppc["branch"]
+        bus, branch = ppc["bus"], ppc["branch"]
         if (bus[:, mp.BUS_TYPE] == mp.PV).any():
             raise NotSolvedError("PV buses are not mapped")
         ohms, self.next_id = self.volts**2 / (ppc["baseMVA"] * 1e6), 1
-        sources, gen = bus[bus[:, mp.BUS_TYPE] == mp.REF], gen[gen[:, mp.GEN_STATUS] > 0]
-        gen = gen[~np.isin(gen[:, 0], sources[:, 0])]
+        sources = bus[bus[:, mp.BUS_TYPE] == mp.REF]
         shunts, status = bus[bus[:, [mp.GS, mp.BS]].any(axis=1)], branch[:, mp.BR_STATUS]
         # Only buses with a load get a load element, which spares this peer the empty ones.
         self.loaded = np.flatnonzero(bus[:, [mp.PD, mp.QD]].any(axis=1))
@@ -108,10 +116,8 @@ class PowerGridModel:
         )
         angles = np.radians(sources[:, mp.VA])
         self.attach("source", sources, u_ref=sources[:, mp.VM], u_ref_angle=angles, sk=1e20)
-        for kind, rows, p, q in (("sym_load", loads, mp.PD, mp.QD), ("sym_gen", gen, mp.PG, mp.QG)):
-            self.attach(
-                kind, rows, type=0, p_specified=rows[:, p] * 1e6, q_specified=rows[:, q] * 1e6
-            )
+        p, q = loads[:, mp.PD] * 1e6, loads[:, mp.QD] * 1e6
+        self.attach("sym_load", loads, type=0, p_specified=p, q_specified=q)
         g, b = shunts[:, mp.GS] * siemens, shunts[:, mp.BS] * siemens
         self.attach("shunt", shunts, g1=g, b1=b, g0=0, b0=0)
         self.model = pgm.PowerGridModel(self.data)
@@ -181,7 +187,7 @@ class LightSim2Grid:
         voltages = self.grid.ac_pf(self.start, MAX_ITER, self.tol)
         if not len(voltages):
             raise NotSolvedError("did not converge")
-        return voltages
+        return np.abs(voltages), np.arctan2(voltages.imag, voltages.real)
 
     def batch(self, p, q):
         from lightsim2grid.lightsim2grid_cpp import InjectionSweepCPP
@@ -196,13 +202,12 @@ class LightSim2Grid:
             sweep.compute(self.start, MAX_ITER, self.tol)
             if sweep.nb_converged() < len(p):
                 raise NotSolvedError("did not converge")
-            return sweep.get_voltages()
+            voltages = sweep.get_voltages()
+            return np.abs(voltages), np.arctan2(voltages.imag, voltages.real)
 
         return run
 
-    @staticmethod
-    def polar(answer):
-        return np.abs(answer), np.angle(answer, deg=True)
+    polar = staticmethod(PowerGridModel.polar)
 
 
 class Pypower:

@@ -28,8 +28,6 @@ def bus_positions(net: Network, name: str, labels: Any) -> Array:
 
 
 def _checked(net: Network, name: str, given: Any, own: Floats) -> Floats:
-    if given is None:
-        return own
     if hasattr(given, "index") and hasattr(given, "iloc") and given.ndim == 1:
         values = own.copy()
         values[bus_positions(net, name, given.index)] = checks.real_array(name, given)
@@ -46,7 +44,10 @@ def checked_loads(net: Network, p_load_mw: Any, q_load_mvar: Any) -> tuple[Float
     require_network(net)
     tree = net._tree
     p, q = tree.loads
-    p, q = _checked(net, "p_load_mw", p_load_mw, p), _checked(net, "q_load_mvar", q_load_mvar, q)
+    if p_load_mw is not None:
+        p = _checked(net, "p_load_mw", p_load_mw, p)
+    if q_load_mvar is not None:
+        q = _checked(net, "q_load_mvar", q_load_mvar, q)
     if len(tree.unsupplied):
         tree.warn_unsupplied(net, f"{p[tree.unsupplied].sum():.6g} MW")
     return p, q

@@ -64,7 +64,7 @@ class Tree:
         self.fits_dense = size <= _MOST_BORDERS and size * len(self.borders.spine) <= _MOST_TRACES
         self.work_size = self.plan.size
         if self.extras is not None and self.fits_dense:
-            self.work_size = self.extras.matrix + size * (size + 1)
+            self.work_size = self.extras.matrix + self.extras.width * (size + 1)
 
     def on_nodes(self, buses: Array, values: Array) -> Floats:
         """Sum values at these buses onto their nodes."""
@@ -76,6 +76,12 @@ class Tree:
         sums = np.array(values, dtype=float)
         sum_from_roots(self.nodes, sums)
         return sums
+
+    def no_load_vm(self) -> Floats:
+        """The source voltages carried through the taps, as when no branch has a current."""
+        logs = 0.5 * np.log(self.nodes["k"])
+        logs[: self.roots] = np.log(self.source_vm)
+        return np.exp(self.from_roots(logs))
 
     def _place_shunts(self, net: Network) -> None:
         for key, own in (("g", net.g_shunt_mw), ("b", net.b_shunt_mvar)):
@@ -109,6 +115,7 @@ class Tree:
         pinned = self.plan.size
         factors = pinned + size + 2 * count
         columns = factors + layout.FACTORS * length
+        width = layout.WIDTH * (size // layout.WIDTH + 1)
         return Extras(
             shares=self.shares,
             borders=self.borders.unlimited,
@@ -118,8 +125,9 @@ class Tree:
             pinned=pinned,
             slopes=pinned + size,
             factors=factors,
+            width=width,
             columns=columns,
-            matrix=columns + 2 * (size + 1) * length,
+            matrix=columns + 2 * width * length,
         )
 
     @cached_property

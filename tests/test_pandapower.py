@@ -215,6 +215,7 @@ def test_a_failure_raises_pandapowers_error_and_spoils_nothing():
 
 def series(run, scales, taps=False, logged=None, controller=None, **options):
     net = make("mv_oberrhein")
+    pp.create_line(net, 0, 5, 1, "NA2XS2Y 1x95 RM/25 12/20 kV", in_service=False)
     profile = pd.DataFrame(np.outer(scales, net.load.p_mw), columns=net.load.index)
     ConstControl(net, "load", "p_mw", net.load.index, net.load.index, DFData(profile))
     for trafo in net.trafo.index if taps else ():

@@ -60,6 +60,14 @@ def assert_is_the_feeder(net):
         "sep=|\n" + TABLE.replace(",", "|"),
         TABLE.replace(",", "\t").upper(),
         TABLE.replace(",", " "),
+        TABLE.replace("-40.5", "(40.5)"),
+        TABLE.replace("-40.5", "40.5-"),
+        "p_kw,q_kvar,from,to,r_ohm,x_ohm\n1200,300,1,2,.5,.25\n-40.5,0,2,3,1.5,.75\n"
+        "600,250,2,4,2,1\n1759.5,550,TOTAL\n",
+        "line,"
+        + HEADER
+        + "".join(f"L,{row}\n" for row in ROWS.split())
+        + "Sum,5,9,4,2,1759.5,550\n",
         TABLE.replace(",", " , ").replace("\n", ",,\r\n"),
         "From Bus   To Bus   R (Ω)   X (Ω)   P [kW]   Q [kVAr]\n" + ROWS.replace(",", "      "),
         "Sending node,Receiving node,Resistance in ohms,Reactance (Ohm),kW,kVAr\n" + ROWS,
@@ -137,6 +145,13 @@ def test_an_unmarked_source_is_announced_and_names_may_be_text(table):
     ] == [True] * 2
 
 
+def test_doubtful_readings_are_announced(table):
+    with pytest.warns(FastrlfWarning, match="'Mühle' are read as cp1252"):
+        table(HEADER + "A,Mühle,1,1,5,1\n", "cp1252", source="A")
+    with pytest.warns(FastrlfWarning, match="column for Q of the line table is empty"):
+        table(HEADER + "A,B,1,1,5,\n", source="A")
+
+
 SHEETS = {
     "Nodes": [
         ["Feeder 7"],
@@ -184,6 +199,8 @@ def folder(path, sheets):
 @pytest.mark.parametrize("make", [workbook, folder])
 def test_several_tables(make, tmp_path):
     assert_is_the_feeder(read(make(tmp_path, SHEETS)))
+    turned = [[*row, None][:3][::-1] for row in SHEETS["Loads"]]  # the total's label comes last
+    assert_is_the_feeder(read(make(tmp_path, SHEETS | {"Loads": turned})))
     for sheets, message in (
         (
             {"Loads": [*SHEETS["Loads"][:2], [8, 1, 1]]},
@@ -241,7 +258,7 @@ def test_names_never_become_formulas_or_code(tmp_path):
         "'12",
     ]
     net = Network(
-        bus_ids=names, from_bus=names[:-1], to_bus=names[1:], branch_ids=names[1:], 
+        bus_ids=names, from_bus=names[:-1], to_bus=names[1:], branch_ids=names[1:],
         r_pu=0.01, x_pu=0.01, base_mva=1, source_bus="=1+1", p_load_mw=0.1,
     )  # fmt: skip
     for name in ("net", "net.xlsx", "1; x.m"):

@@ -43,6 +43,7 @@ def run(command, tmp_path):
         text("%Y-%m-%d,%H:%M", "Date,Time,Factor"),
         text().replace("02-02 00:00", "02-01 24:00"),
         text(header=",scale"),
+        "time,factor\n" + "".join(f"{45689.5 + n / 2},{k}\n" for n, k in enumerate(FACTORS)),
         "Profil été\n;\n"
         + text("%d/%m/%Y %H:%M").replace(",", ";").replace(".", ",").replace("/", ".")
         + ";\nSumme;5,5\n",

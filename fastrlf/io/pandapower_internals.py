@@ -124,6 +124,7 @@ def refresh(net: Net, changed: Collection[tuple[str, str]]) -> Case:
         auxiliary._replace_nans_with_default_limits(net, ppc)
         pd2ppc._check_voltage_setpoints_at_same_bus(ppc)
     ppci: Case = pd2ppc._ppc2ppci(ppc, net)
+    net["_ppc"] = ppc  # that call leaves the ppci there
     if ("ext_grid", "va_degree") in changed and net._options["calculate_voltage_angles"]:
         pd2ppc._check_voltage_angles_at_same_bus(net, ppci)
     if not moves_branches(changed):

@@ -3,19 +3,29 @@
 After elimination, a unit of each border's power is traced up and down the spine. That gives
 the Schur complement. Its solution corrects the eliminated flows, and the step goes on as in a
 tree.
+
+The traces and the Schur complement are rows with a column for each border, and a last one for
+the tree's own solution. A single case works on WIDTH columns of a row at once.
 """
 
 import numpy as np
 
-from fastrlf.kernels.equations import (
-    angle_slopes,
-    angle_step,
-    eliminate_branch,
-    far_voltage,
-    tangent_current,
-)
+from fastrlf.kernels.equations import angle_slopes, angle_step, transfer, voltage_slopes
 from fastrlf.kernels.jit import formula, routine
-from fastrlf.kernels.lanes import Mask, Real, get, put, spread, sqrt, update, where
+from fastrlf.kernels.lanes import (
+    Mask,
+    Real,
+    any_lane,
+    get,
+    get_wide,
+    put,
+    put_wide,
+    spread,
+    sqrt,
+    update,
+    where,
+    wide_step,
+)
 from fastrlf.kernels.layout import (
     FACTORS,
     LOOP_P,
@@ -35,8 +45,8 @@ from fastrlf.kernels.layout import (
 )
 
 # The factors of a spine node: how power drawn there reaches its parent, how its v and angle
-# follow the parent's v, and a pair of scratch slots.
-PP, QP, PQ, QQ, V_BY_V, ANGLE_BY_V, PAIR = range(7)
+# follow its own flow and the parent's v, and a pair of scratch slots.
+PP, QP, PQ, QQ, V_BY_P, V_BY_Q, V_BY_V, ANGLE_BY_P, ANGLE_BY_Q, ANGLE_BY_V, PAIR = range(11)
 
 
 @formula
@@ -45,110 +55,143 @@ def _add(work: Floats, slot: int, value: Real) -> None:
 
 
 @formula
-def _draw(extras: Extras, work: Floats, k: int, start: int, stride: int, power: Real) -> None:
-    """Add the power of border k to a table of (p, q) pairs along the spine."""
+def _add_wide(work: Floats, slot: int, value: Real) -> None:
+    put_wide(work, slot, get_wide(work, slot) + value)
+
+
+@formula
+def _draw(
+    extras: Extras, work: Floats, k: int, start: int, stride: int, to_q: int, power: Real
+) -> None:
+    """Add the power of border k to a table along the spine, whose q lies `to_q` behind its p."""
     border = extras.borders[k]
-    start += border.kind != LOOP_P
+    start += to_q * (border.kind != LOOP_P)
     _add(work, start + stride * border.plus, power)
     if border.kind != PV:
         _add(work, start + stride * border.minus, -power)
 
 
-@formula
-def _across(extras: Extras, work: Floats, k: int, start: int, stride: int) -> Real:
-    """The left side of border k's condition, from a table of (v, angle) pairs along the spine."""
-    border = extras.borders[k]
-    start += border.kind == LOOP_Q
-    value = get(work, start + stride * border.plus)
-    return value if border.kind == PV else value - get(work, start + stride * border.minus)
+@routine
+def _linearize_spine(plan: Plan, extras: Extras, work: Floats, old: int, new: int) -> None:
+    """Fill the factors, with the change of v and angle in the tree's own solution as the pair."""
+    for s in range(plan.roots, len(extras.spine)):
+        j = np.int64(extras.spine[s].node)
+        node, flow = plan.nodes[np.uint64(j)], new + POINT * j
+        a, b = get(work, old + POINT * j + A), get(work, old + POINT * j + B)
+        p1, q1 = get(work, extras.slopes + 2 * j), get(work, extras.slopes + 2 * j + 1)
+        v_p, v_q, v_v = voltage_slopes(node, a, b)
+        w = node.k * get(work, old + POINT * node.parent + V)
+        angle_p, angle_q, angle_v = angle_slopes(node, a, b, w)
+        factors = transfer(node, a, b, p1, q1)
+        p1, q1 = get(work, flow + P1), get(work, flow + Q1)
+        v_v, angle_v = v_v + v_p * p1 + v_q * q1, angle_v + angle_p * p1 + angle_q * q1
+        slopes = (v_p, v_q, v_v, angle_p, angle_q, angle_v)
+        for field in range(4):
+            put(work, extras.factors + FACTORS * s + field, factors[field])
+        for field in range(6):
+            put(work, extras.factors + FACTORS * s + V_BY_P + field, slopes[field])
+        p, q = get(work, flow + P0), get(work, flow + Q0)
+        own = extras.factors + FACTORS * s + PAIR
+        put(work, own, v_p * p + v_q * q)
+        put(work, own + 1, angle_step(node, a, b) + angle_p * p + angle_q * q)
 
 
 @routine
-def _trace_up(plan: Plan, extras: Extras, work: Floats, old: int, new: int) -> None:
+def _trace_up(plan: Plan, extras: Extras, work: Floats) -> None:
     """Turn the power drawn at each spine node into its branch's own change of v and angle."""
-    count = len(extras.borders)
-    stride = 2 * (count + 1)
-    zero, one = spread(work, 0.0), spread(work, 1.0)
+    count, width = len(extras.borders), extras.width
     for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
-        j = np.int64(extras.spine[s].node)
-        node, flow, factors = plan.nodes[j], new + POINT * j, extras.factors + FACTORS * s
-        a, b = get(work, old + POINT * j + A), get(work, old + POINT * j + B)
-        p1, q1 = get(work, extras.slopes + 2 * j), get(work, extras.slopes + 2 * j + 1)
-        pp, qp, _, _, _ = eliminate_branch(node, a, b, one, zero, p1, q1)
-        pq, qq, _, _, _ = eliminate_branch(node, a, b, zero, one, p1, q1)
-        v_p = far_voltage(node, zero, one, zero, tangent_current(a, b, zero, one, zero))
-        v_q = far_voltage(node, zero, zero, one, tangent_current(a, b, zero, zero, one))
-        v_v = far_voltage(node, one, zero, zero, tangent_current(a, b, one, zero, zero)) * node.k
-        w = node.k * get(work, old + POINT * node.parent + V)
-        angle_p, angle_q, angle_v = angle_slopes(node, a, b, w)
-        p1, q1 = get(work, flow + P1), get(work, flow + Q1)
-        v_v, angle_v = v_v + v_p * p1 + v_q * q1, angle_v + angle_p * p1 + angle_q * q1
-        for field, value in enumerate((pp, qp, pq, qq, v_v, angle_v)):
-            put(work, factors + field, value)
-        own, above = extras.columns + stride * s, extras.columns + stride * extras.spine[s].up
-        for c in range(0, 2 * count, 2):
-            p, q = get(work, own + c), get(work, own + c + 1)
-            p, q = pp * p + pq * q, qp * p + qq * q
-            _add(work, above + c, p)
-            _add(work, above + c + 1, q)
-            put(work, own + c, v_p * p + v_q * q)
-            put(work, own + c + 1, angle_p * p + angle_q * q)
-        # The last column is the tree's own solution, with no power across any border.
-        p, q = get(work, flow + P0), get(work, flow + Q0)
-        put(work, own + 2 * count, v_p * p + v_q * q)
-        put(work, own + 2 * count + 1, angle_step(node, a, b) + angle_p * p + angle_q * q)
+        at = extras.factors + FACTORS * s
+        pp, qp, pq, qq = (
+            get(work, at + PP),
+            get(work, at + QP),
+            get(work, at + PQ),
+            get(work, at + QQ),
+        )
+        v_p, v_q = get(work, at + V_BY_P), get(work, at + V_BY_Q)
+        angle_p, angle_q = get(work, at + ANGLE_BY_P), get(work, at + ANGLE_BY_Q)
+        own, above = extras.columns + 2 * width * s, extras.columns + 2 * width * extras.spine[s].up
+        for c in range(0, count, wide_step(work)):
+            p_out, q_out = get_wide(work, own + c), get_wide(work, own + width + c)
+            p, q = pp * p_out + pq * q_out, qp * p_out + qq * q_out
+            _add_wide(work, above + c, p)
+            _add_wide(work, above + width + c, q)
+            put_wide(work, own + c, v_p * p + v_q * q)
+            put_wide(work, own + width + c, angle_p * p + angle_q * q)
+        for part in range(2):
+            put(work, own + width * part + count, get(work, at + PAIR + part))
+            put(work, at + PAIR + part, 0.0)
 
 
 @routine
 def _trace_down(plan: Plan, extras: Extras, work: Floats, old: int) -> None:
     """Sum those changes from the roots, to v and the angle of each spine node in each column."""
-    stride = 2 * (len(extras.borders) + 1)
-    for s in range(len(extras.spine)):
-        own, above = extras.columns + stride * s, extras.columns + stride * extras.spine[s].up
-        if s < plan.roots:
-            for c in range(stride):
-                put(work, own + c, 0.0)
-            put(work, own + stride - 2, get(work, old + POINT * s + V))
-            continue
+    count, width = len(extras.borders), extras.width
+    for slot in range(extras.columns, extras.columns + 2 * width * plan.roots):
+        put(work, slot, 0.0)
+    for s in range(plan.roots):
+        put(work, extras.columns + 2 * width * s + count, get(work, old + POINT * s + V))
+    for s in range(plan.roots, len(extras.spine)):
+        own, above = extras.columns + 2 * width * s, extras.columns + 2 * width * extras.spine[s].up
         v_by_v = get(work, extras.factors + FACTORS * s + V_BY_V)
         angle_by_v = get(work, extras.factors + FACTORS * s + ANGLE_BY_V)
-        for c in range(0, stride, 2):
-            v = get(work, above + c)
-            _add(work, own + c + 1, get(work, above + c + 1) + angle_by_v * v)
-            _add(work, own + c, v_by_v * v)
+        for c in range(0, count + 1, wide_step(work)):
+            v = get_wide(work, above + c)
+            _add_wide(work, own + width + c, get_wide(work, above + width + c) + angle_by_v * v)
+            _add_wide(work, own + c, v_by_v * v)
 
 
 @routine
-def _solve_dense(work: Floats, matrix: int, size: int) -> Real:
-    """Solve in place for the last of size + 1 columns, and return the determinant's sign.
+def _fill_matrix(extras: Extras, work: Floats) -> None:
+    """Row k says that the powers, times its entries, cancel the mismatch in its last column."""
+    count, width = len(extras.borders), extras.width
+    for k in range(count):
+        border, row = extras.borders[k], extras.matrix + width * k
+        table = extras.columns + width * (border.kind == LOOP_Q)
+        for c in range(0, count + 1, wide_step(work)):
+            entries = get_wide(work, table + 2 * width * border.plus + c)
+            if border.kind != PV:
+                entries = entries - get_wide(work, table + 2 * width * border.minus + c)
+            put_wide(work, row + c, entries)
+        limit = get(work, extras.pinned + k)
+        pinned = limit == limit
+        put(work, row + count, where(pinned, -limit, get(work, row + count) - border.target))
+        if any_lane(pinned):
+            for c in range(count):
+                put(work, row + c, where(pinned, c == k, get(work, row + c)))
+
+
+@routine
+def _solve_dense(work: Floats, matrix: int, size: int, width: int) -> Real:
+    """Solve those rows into the one after them, and return the determinant's sign.
 
     Householder reflections are stable without row swaps, which lanes could not share.
     """
-    sign = spread(work, 1.0)
+    sign, spare, step = spread(work, 1.0), matrix + width * size, wide_step(work)
     for k in range(size):
-        pivot = matrix + size * k
         norm = spread(work, 0.0)
         for i in range(k, size):
-            norm = norm + get(work, pivot + i) * get(work, pivot + i)
-        head = get(work, pivot + k)
+            entry = get(work, matrix + width * i + k)
+            put(work, spare + i, entry)
+            norm = norm + entry * entry
+        head = get(work, spare + k)
         diagonal = where(head < 0.0, sqrt(norm), -sqrt(norm))
         sign = where(diagonal < 0.0, sign, -sign)
-        put(work, pivot + k, head - diagonal)
+        put(work, spare + k, head - diagonal)
         scale = 1.0 / (diagonal * (head - diagonal))
-        for column in range(pivot + size, matrix + size * (size + 1), size):
-            dot = spread(work, 0.0)
-            for i in range(k, size):
-                dot = dot + get(work, pivot + i) * get(work, column + i)
+        for c in range(matrix + k - k % step, matrix + size + 1, step):
+            dot = get(work, spare + k) * get_wide(work, c + width * k)
+            for i in range(k + 1, size):
+                dot = dot + get(work, spare + i) * get_wide(work, c + width * i)
             dot = dot * scale
             for i in range(k, size):
-                _add(work, column + i, dot * get(work, pivot + i))
-        put(work, pivot + k, diagonal)
-    right = matrix + size * size
+                _add_wide(work, c + width * i, dot * get(work, spare + i))
     for k in range(size - 1, -1, -1):
-        value = get(work, right + k) / get(work, matrix + size * k + k)
-        put(work, right + k, value)
-        for i in range(k):
-            _add(work, right + i, -value * get(work, matrix + size * k + i))
+        row = matrix + width * k
+        rest = get(work, row + size)
+        for c in range(size - 1, k, -1):
+            rest = rest + get(work, row + c) * get(work, spare + c)
+        put(work, spare + k, rest * (-1.0 / get(work, row + k)))
     return sign
 
 
@@ -160,28 +203,23 @@ def close_borders(
 
     Returns the sign of the Schur complement's determinant.
     """
-    count, length = len(extras.borders), len(extras.spine)
-    stride, right = 2 * (count + 1), extras.matrix + count * count
-    for slot in range(extras.factors, extras.matrix):
+    count, width = len(extras.borders), extras.width
+    if not count:
+        return spread(work, 1.0)
+    for slot in range(extras.columns, extras.matrix):
         put(work, slot, 0.0)
     for k in range(count):
-        _draw(extras, work, k, extras.columns + 2 * k, stride, spread(work, 1.0))
-    _trace_up(plan, extras, work, old, new)
+        _draw(extras, work, k, extras.columns + k, 2 * width, width, spread(work, 1.0))
+    _linearize_spine(plan, extras, work, old, new)
+    _trace_up(plan, extras, work)
     _trace_down(plan, extras, work, old)
+    _fill_matrix(extras, work)
+    sign = _solve_dense(work, extras.matrix, count, width)
     for k in range(count):
-        limit = get(work, extras.pinned + k)
-        pinned = limit == limit
-        for c in range(count):
-            entry = _across(extras, work, k, extras.columns + 2 * c, stride)
-            put(work, extras.matrix + count * c + k, where(pinned, c == k, entry))
-        reached = _across(extras, work, k, extras.columns + 2 * count, stride)
-        put(work, right + k, where(pinned, limit, extras.borders[k].target - reached))
-    sign = _solve_dense(work, extras.matrix, count)
-    for k in range(count):
-        power, slot = get(work, right + k), extras.powers + k
+        power, slot = get(work, extras.matrix + width * count + k), extras.powers + k
         put(work, new + slot, update(active, power, get(work, old + slot)))
-        _draw(extras, work, k, extras.factors + PAIR, FACTORS, power)
-    for s in range(length - 1, plan.roots - 1, -1):
+        _draw(extras, work, k, extras.factors + PAIR, FACTORS, 1, power)
+    for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
         own, above = extras.factors + FACTORS * s, extras.factors + FACTORS * extras.spine[s].up
         p, q = get(work, own + PAIR), get(work, own + PAIR + 1)
         for part in range(2):
@@ -205,8 +243,11 @@ def border_cost(plan: Plan, extras: Extras, work: Floats, point: int) -> Real:
         put(work, pairs + FACTORS * s + 1, angle)
     cost = spread(work, 0.0)
     for k in range(len(extras.borders)):
-        limit = get(work, extras.pinned + k)
-        mismatch = _across(extras, work, k, pairs, FACTORS) - extras.borders[k].target
+        border, limit = extras.borders[k], get(work, extras.pinned + k)
+        table = pairs + (border.kind == LOOP_Q)
+        mismatch = get(work, table + FACTORS * border.plus) - border.target
+        if border.kind != PV:
+            mismatch = mismatch - get(work, table + FACTORS * border.minus)
         cost = cost + where(limit == limit, 0.0, mismatch * mismatch)
     return cost
 

@@ -46,33 +46,56 @@ def gap_cost(node: Node, gap: Real) -> Real:
 
 
 @formula
+def voltage_slopes(node: Node, a: Real, b: Real) -> tuple[Real, Real, Real]:
+    """The derivatives of v_j by P, Q and v_i along that plane."""
+    by_v = node.k * (1.0 - node.z2 * (a * a + b * b))
+    return 2.0 * (node.z2 * a - node.r), 2.0 * (node.z2 * b - node.x), by_v
+
+
+# On the tangent plane, and with (p0 + p1 v_j, q0 + q1 v_j) leaving node j, a branch has two
+# equations in L and v_j:   d L - c v_j = g - m w   and   z² L + e v_j = w - h,
+# where m = a² + b², g = 2 (a p0 + b q0) and h = 2 (r p0 + x q0).
+Block = tuple[Real, Real, Real, Real]  # d, c, e and the pivot
+
+
+@formula
+def _block(node: Node, a: Real, b: Real, p1: Real, q1: Real) -> Block:
+    d = 1.0 - 2.0 * (a * node.r + b * node.x)
+    c = 2.0 * (a * p1 + b * q1)
+    e = 1.0 + 2.0 * (node.r * p1 + node.x * q1)
+    return d, c, e, d * e + node.z2 * c
+
+
+@formula
+def _added_flow(
+    node: Node, block: Block, p1: Real, q1: Real, g: Real, h: Real
+) -> tuple[Real, Real]:
+    """What the losses and the change of v_j add to the flow, for given g / 2 and h / 2."""
+    d, c, e, pivot = block
+    inverse = 2.0 * (1.0 / pivot)
+    current, drop = (e * g - c * h) * inverse, (d * h + node.z2 * g) * inverse
+    return node.r * current - p1 * drop, node.x * current - q1 * drop
+
+
+@formula
 def eliminate_branch(
     node: Node, a: Real, b: Real, p0: Real, q0: Real, p1: Real, q1: Real
 ) -> tuple[Real, Real, Real, Real, Real]:
-    """Solve one branch on the tangent plane, given that (p0 + p1 v_j, q0 + q1 v_j) leaves node j.
+    """Solve one branch for its flow as a function of v_i. Returns P0, Q0, P1, Q1 and the pivot."""
+    d, c, e, pivot = block = _block(node, a, b, p1, q1)
+    p, q = _added_flow(node, block, p1, q1, a * p0 + b * q0, node.r * p0 + node.x * q0)
+    m, inverse = a * a + b * b, node.k * (1.0 / pivot)
+    current, v = (c - e * m) * inverse, (d + node.z2 * m) * inverse
+    return p0 + p, q0 + q, p1 * v + node.r * current, q1 * v + node.x * current, pivot
 
-    Returns P0, Q0, P1, Q1 and the pivot. The two equations in L and v_j are
-        d L - c v_j = g - m w    and    z² L + e v_j = w - h.
-    """
-    r, x, z2 = node.r, node.x, node.z2
-    d = 1.0 - 2.0 * (a * r + b * x)
-    c = 2.0 * (a * p1 + b * q1)
-    e = 1.0 + 2.0 * (r * p1 + x * q1)
-    g = 2.0 * (a * p0 + b * q0)
-    h = 2.0 * (r * p0 + x * q0)
-    m = a * a + b * b
-    pivot = d * e + z2 * c
-    inverse = 1.0 / pivot
-    current0, drop0 = (e * g - c * h) * inverse, (d * h + z2 * g) * inverse
-    inverse = inverse * node.k
-    current1, v1 = (c - e * m) * inverse, (d + z2 * m) * inverse
-    return (
-        p0 - p1 * drop0 + r * current0,
-        q0 - q1 * drop0 + x * current0,
-        p1 * v1 + r * current1,
-        q1 * v1 + x * current1,
-        pivot,
-    )
+
+@formula
+def transfer(node: Node, a: Real, b: Real, p1: Real, q1: Real) -> tuple[Real, Real, Real, Real]:
+    """The derivatives of P0 and Q0 by p0, and then by q0."""
+    block = _block(node, a, b, p1, q1)
+    pp, qp = _added_flow(node, block, p1, q1, a, node.r)
+    pq, qq = _added_flow(node, block, p1, q1, b, node.x)
+    return 1.0 + pp, qp, pq, 1.0 + qq
 
 
 @formula

@@ -47,3 +47,12 @@ def routine(function: F) -> F:
 def formula(function: F) -> F:
     """A routine that is always inlined. Plain arithmetic also runs on NumPy arrays."""
     return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
+
+
+def compiled_for(function: F, *arguments: Any) -> F:
+    """A kernel's machine code for these argument types, to be called with no others.
+
+    Numba inspects the types at every call, which costs as much as solving a small feeder.
+    """
+    dispatcher: Any = function
+    return cast(F, dispatcher.compile(tuple(map(numba.typeof, arguments))))

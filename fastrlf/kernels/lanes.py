@@ -144,6 +144,42 @@ def put(typing: Any, work: Any, slot: Any, value: Any) -> Any:
     return types.void(work, types.intp, value), emit
 
 
+def _wide_address(context: Any, builder: Any, kind: Any, work: Any, slot: Any) -> Any:
+    if kind.ndim == 1 and context.enable_boundscheck:
+        _address(context, builder, kind, work, builder.add(slot, slot.type(WIDTH - 1)))
+    return builder.bitcast(_address(context, builder, kind, work, slot), _VECTOR.as_pointer())
+
+
+@_intrinsic
+def get_wide(typing: Any, work: Any, slot: Any) -> Any:
+    """A whole vector: one slot of lanes, or WIDTH adjacent slots of a single case."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_wide_address(context, builder, work, *args), align=8)
+
+    return _REALS(work, types.intp), emit
+
+
+@_intrinsic
+def put_wide(typing: Any, work: Any, slot: Any, value: Any) -> Any:
+    """The store that matches `get_wide`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _wide_address(context, builder, work, args[0], args[1]), align=8)
+
+    return types.void(work, types.intp, _REALS), emit
+
+
+@_intrinsic
+def wide_step(typing: Any, work: Any) -> Any:
+    """How many slots `get_wide` covers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.intp, WIDTH if work.ndim == 1 else 1)
+
+    return types.intp(work), emit
+
+
 @_intrinsic
 def spread(typing: Any, work: Any, value: Any) -> Any:
     """A number as the kind of value that `work` holds."""

@@ -94,11 +94,12 @@ class Extras(NamedTuple):
     pinned: int  # the limit at which a PV border is held, or NaN
     slopes: int  # d(p, q) / dv of the power that leaves each node
     factors: int  # FACTORS slots for each node of the spine
-    columns: int  # for each node of the spine, two slots a border and two more
-    matrix: int  # the Schur complement and its right-hand side
+    width: int  # of a row: a slot for each border and one more, rounded up to whole vectors
+    columns: int  # two rows for each node of the spine
+    matrix: int  # a row for each border, and one for the solution
 
 
-FACTORS = 8
+FACTORS = 12
 
 
 class Outputs(NamedTuple):

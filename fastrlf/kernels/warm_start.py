@@ -4,7 +4,7 @@ worked out once, and the first pass of each block does half the arithmetic on ha
 
 import numpy as np
 
-from fastrlf.kernels.equations import eliminate_branch, far_voltage, gap_cost, tangent_gap
+from fastrlf.kernels.equations import eliminate_branch, far_voltage, gap_cost, tangent_gap, transfer
 from fastrlf.kernels.jit import kernel, routine
 from fastrlf.kernels.lanes import Real, get, put, smaller, spread
 from fastrlf.kernels.layout import GAP, P0, POINT, Q0, A, Array, B, Floats, Plan, V
@@ -18,8 +18,8 @@ def factorize(nodes: Array, roots: int, factors: Array) -> bool:
     for j in range(len(nodes) - 1, roots - 1, -1):
         node, own = nodes[j], factors[j]
         p1, q1 = own.p1 + node.g, own.q1 - node.b
-        own.pp, own.qp, own.p1, own.q1, pivot = eliminate_branch(node, 0.0, 0.0, 1.0, 0.0, p1, q1)
-        own.pq, own.qq, _, _, _ = eliminate_branch(node, 0.0, 0.0, 0.0, 1.0, p1, q1)
+        own.pp, own.qp, own.pq, own.qq = transfer(node, 0.0, 0.0, p1, q1)
+        _, _, own.p1, own.q1, pivot = eliminate_branch(node, 0.0, 0.0, 0.0, 0.0, p1, q1)
         factors[node.parent].p1 += own.p1
         factors[node.parent].q1 += own.q1
         sound &= pivot > TINY_PIVOT

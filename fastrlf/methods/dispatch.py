@@ -1,13 +1,26 @@
 """Send a solve to the fast path where it can run there, and to the general one otherwise."""
 
+from typing import Any
+
 import numpy as np
 
 from fastrlf.kernels import layout
 from fastrlf.kernels.fast_path import solve_one
+from fastrlf.kernels.jit import compiled_for
 from fastrlf.kernels.layout import POINT, Floats
 from fastrlf.methods.options import DEFAULT, Options
 from fastrlf.network import Network
 from fastrlf.result import Result
+
+_COMPILED: dict[bool, Any] = {}  # by whether there are extras; no other type ever differs
+
+
+def _solve(*arguments: Any) -> tuple[int, int, int, float]:
+    """`solve_one`. All arrays must be contiguous."""
+    plain = arguments[1] is None
+    if plain not in _COMPILED:
+        _COMPILED[plain] = compiled_for(solve_one, *arguments)
+    return _COMPILED[plain](*arguments)
 
 
 def run(
@@ -27,7 +40,7 @@ def run(
         own_loads = p is tree.loads[0] and q is tree.loads[1]
         if reduction is not None and start is None and (own_loads or reduction.holds_for(p, q)):
             plan, work = reduction.plan, np.empty(reduction.plan.size)
-            point, code, iterations, _ = solve_one(
+            point, code, iterations, _ = _solve(
                 plan, None, work, p, q, source_vm, vm, va, 0.0, options.tol, options.max_iter
             )
             if code == layout.CONVERGED:  # only the whole forest may declare a failure
@@ -38,9 +51,9 @@ def run(
         upright = 0.0
         if start is not None:
             # With borders, only a pass at the flat point shows which orientation is upright.
-            upright = 1.0 if extras is None else solve_one(*inputs, 0.0, options.tol, 0)[3]
+            upright = 1.0 if extras is None else _solve(*inputs, 0.0, options.tol, 0)[3]
             work[: POINT * len(start)] = start.ravel()
-        point, code, iterations, _ = solve_one(*inputs, upright, options.tol, options.max_iter)
+        point, code, iterations, _ = _solve(*inputs, upright, options.tol, options.max_iter)
         if code != layout.BAD_PIVOT:
             return Result(net, work, point, code, iterations, vm, va)
     from fastrlf.methods.general import run_general  # loads SciPy

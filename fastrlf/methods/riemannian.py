@@ -80,6 +80,5 @@ def start_point(space: Workspace, options: Options, earlier: Floats | None = Non
     """
     x, proposed = space.start(earlier), options.method == DEFAULT.method
     if space.count and not options.flat and (earlier is None or proposed):
-        solver = options.linear_solver if proposed else DEFAULT.linear_solver
-        minimize(space, Options(linear_solver=solver, max_iter=1), x, starting=True)
+        minimize(space, Options(max_iter=1), x, starting=True)
     return x

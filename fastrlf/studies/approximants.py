@@ -57,10 +57,7 @@ def approximate(
         )
     vm = np.sqrt(v)
     if kind == "flat-tangent":
-        # LinDistFlow is the same tangent plane in the coordinate v = vm². The flat profile
-        # is the source voltage carried through the taps, where no branch has a current.
-        logs = 0.5 * np.log(tree.nodes["k"])
-        logs[: tree.roots] = np.log(tree.source_vm)
-        flat = np.append(np.exp(tree.from_roots(logs)), np.nan)
+        # LinDistFlow is the same tangent plane, in the coordinate v = vm².
+        flat = np.append(tree.no_load_vm(), np.nan)
         vm = flat + (v - flat**2) / (2 * flat)
     return Approximation(kind, vm[tree.plan.node_of])

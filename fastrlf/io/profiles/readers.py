@@ -101,7 +101,7 @@ class _Text(Profiles):
         row = next(rows, None)
         for following in chain(rows, [None]) if row else ():
             assert row is not None
-            if following is not None or not is_total(row[1]):
+            if following is not None or not any(map(is_total, row[1])):
                 yield row[0], row[1] + [""] * (width - len(row[1]))
             row = following
 
@@ -127,7 +127,7 @@ class _Text(Profiles):
                 yield number, self._time(cells)
 
         batches = (([n for n, _ in b], [t for _, t in b]) for b in _batched(times(), 4096))
-        self.clock, self.count = settle(batches, self.reading.date_order)
+        self.clock, self.count = settle(batches, self.reading.date_order, self.reading.allow_gaps)
 
     def _chunks(self) -> Iterator[tuple[Sequence[int], Array, Floats]]:
         _, (_, header), rows = self._table()
@@ -166,7 +166,7 @@ class _Parquet(Profiles):
         numbered = ((range(1 + 4096 * k, 1 + 4096 * k + len(b)), b) for k, b in enumerate(batches))
         if self._is_text:
             texts = ((list(rows), self._texts(batch)) for rows, batch in numbered)
-            self.clock = settle(texts, self.reading.date_order)[0]
+            self.clock = settle(texts, self.reading.date_order, self.reading.allow_gaps)[0]
             return
         self.clock = Clock("number" if numeric else "ymd")
         self.clock.zoned = getattr(kind, "tz", None) is not None

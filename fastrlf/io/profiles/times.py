@@ -19,7 +19,8 @@ _CLOCK = re.compile(
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*")
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
-ORDERS = ("ymd", "dmy", "mdy")
+_SERIAL = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # a spreadsheet's days since 1899-12-30
+_SERIAL_OF_EPOCH = 25569
 
 
 def _date(text: str, order: str) -> datetime:
@@ -83,10 +84,17 @@ class Clock:
         return times
 
     def _one(self, text: str, first: bool) -> float:
-        if self.spelling == "number":
+        if self.spelling in ("number", "serial"):
             if not is_number(text) or "inf" in text.lower():
                 raise ValueError
-            return float(text.replace(",", "."))
+            value = float(text.replace(",", "."))
+            if self.spelling == "serial" and not _SERIAL.fullmatch(text):
+                raise ValueError
+            return (
+                value
+                if self.spelling == "number"
+                else round((value - _SERIAL_OF_EPOCH) * 86400) * 10**6
+            )
         try:
             if self.spelling != "ymd":
                 raise ValueError
@@ -121,38 +129,39 @@ class Clock:
                 )
 
 
-def settle(chunks: Iterable[tuple[list[int], list[str]]], order: str | None) -> tuple[Clock, int]:
+def _spellings(texts: Sequence[str], order: str | None) -> Sequence[str]:
+    """Those worth trying, by the first times of a file."""
+    if is_number(texts[0]):
+        days = all(map(_SERIAL.fullmatch, texts)) and not all(map(str.isdecimal, texts))
+        return ["serial" if days else "number"]
+    if order:
+        return ["clock", "ymd", order]
+    dotted = re.match(r"\d+\.\d+\.", texts[0])  # nobody puts the month first between points
+    return ["clock", "ymd", "dmy"] + ["mdy"] * (not dotted)
+
+
+def settle(
+    chunks: Iterable[tuple[list[int], list[str]]], order: str | None, allow_gaps: bool
+) -> tuple[Clock, int]:
     """The one reading that fits the whole time column, and the number of rows.
 
-    Where day and month could be swapped, the reading with even steps is the right one.
+    Where day and month could be swapped, only one reading may have the required even steps.
     """
-    clocks, count, differ = (
-        [Clock(each) for each in ((order,) if order else ("number", "clock", *ORDERS))],
-        0,
-        "",
-    )
+    clocks, count, differ = [Clock("number")], 0, ""
     for rows, texts in chunks:
         readings, errors = {}, []
-        if not count and not order and re.match(r"\d+\.\d+\.", texts[0]):
-            clocks.pop()  # nobody puts the month first between points
-        for clock in clocks:
+        for clock in clocks if count else map(Clock, _spellings(texts, order)):
             try:
                 readings[clock] = clock.read(rows, texts)
             except InputError as error:
                 errors.append(error)
         if not readings:  # the reading that got furthest names the true fault
             raise max(errors, key=lambda error: int(str(error).split()[1].rstrip(":")))
-        clocks, count = (
-            list(readings)[: 1 if next(iter(readings)).spelling == "number" else None],
-            count + len(rows),
-        )
+        clocks, count = list(readings), count + len(rows)
         unequal = readings[clocks[0]] != readings[clocks[-1]]
-        differ = differ or (
-            f"row {rows[unequal.argmax()]}: {texts[unequal.argmax()]!r}" if unequal.any() else ""
-        )
-    even = [clock for clock in clocks if not clock.uneven]
-    if len(clocks) > 1 and differ and len(even) != 1:
-        raise InputError(
-            f"{differ} may have the day or the month first; give --date-order dmy or mdy"
-        )
-    return (even or clocks)[0], count
+        if unequal.any() and not differ:
+            differ = f"row {rows[unequal.argmax()]}: {texts[unequal.argmax()]!r}"
+    possible = [clock for clock in clocks if allow_gaps or not clock.uneven]
+    if len(clocks) > 1 and differ and len(possible) != 1:
+        raise InputError(f"{differ} may have the day or the month first; give --date-order")
+    return (possible or clocks)[0], count

@@ -57,10 +57,10 @@ class Assembly:
                 if first.setdefault(name_key(name), name) != name and not name[-1].isdigit():
                     warn(f"{name!r} and {first[name_key(name)]!r} are taken for the same bus")
             self.names = list(first.values())
-        if not 0 < len(self.names) <= limits.BUSES:
-            raise InputError(
-                f"there are {len(self.names):,} buses; the limit is 1 to {limits.BUSES:,}"
-            )
+        if not self.names:
+            raise InputError("there are no rows below the header")
+        if len(self.names) > limits.BUSES:
+            raise InputError(f"there are {len(self.names):,} buses; the limit is {limits.BUSES:,}")
         self.ids = as_ids(self.names)
         self._exact = {name: row for row, name in enumerate(self.names)}
         self._loose: dict[str, int] = {}

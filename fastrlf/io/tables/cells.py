@@ -27,7 +27,10 @@ _FLAGS |= dict.fromkeys(
 
 
 def _tidy(text: str) -> str:
-    return unicodedata.normalize("NFKC", text).lstrip("'").translate(_TIDY)
+    text = unicodedata.normalize("NFKC", text).lstrip("'").translate(_TIDY)
+    if text.endswith("-"):  # accountants write 150- and (150)
+        return "-" + text[:-1]
+    return "-" + text[1:-1] if text.startswith("(") and text.endswith(")") else text
 
 
 def _parse(text: str, decimal: str) -> float | None:

@@ -89,9 +89,9 @@ def take_header(rows: Iterator[Row], score: Score) -> tuple[Row | None, Iterator
     return head[at], chain(head[at + 1 :], rows)
 
 
-def is_total(cells: Sequence[Cell]) -> bool:
-    first = next(cell for cell in cells if cell != "")
-    return isinstance(first, str) and bool(_TOTAL.match(first))
+def is_total(cell: Cell) -> bool:
+    """Whether a cell is the label of a row of totals."""
+    return isinstance(cell, str) and bool(_TOTAL.match(cell))
 
 
 def data_rows(rows: Iterable[Row], header: Sequence[Cell]) -> Iterator[Row]:

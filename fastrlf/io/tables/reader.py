@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fastrlf.errors import InputError, warn
-from fastrlf.io.files import naming, read_text
+from fastrlf.io.files import LEGACY, encoding_of, naming, read_text
 from fastrlf.io.tables.assembly import Assembly, Settings
 from fastrlf.io.tables.cells import is_number, name_key
 from fastrlf.io.tables.grid import Row, read_workbook, split_text
@@ -110,4 +110,10 @@ def read_tables(
     layout = Layout(_names("columns", columns), _names("ignore", ignore), decimal)
     settings = Settings(base_kv, base_mva, source, source_vm_pu, frequency_hz)
     with np.errstate(all="ignore"):  # the network names whatever is not finite
-        return Assembly(_tables(path, layout, encoding), settings).network(path.stem)
+        net = Assembly(_tables(path, layout, encoding), settings).network(path.stem)
+    foreign = net.bus_ids.dtype.kind == "U" and [n for n in net.bus_ids.tolist() if not n.isascii()]
+    if foreign and encoding is None:
+        files = [file for file in (path, *path.glob("*")) if file.suffix.lower() in _TEXT]
+        if any(encoding_of(file.read_bytes()) == LEGACY for file in files if file.is_file()):
+            warn(f"names such as {foreign[0]!r} are read as {LEGACY}; give encoding= for another")
+    return net

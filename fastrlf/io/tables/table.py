@@ -107,13 +107,13 @@ class Table:
         for number, cells in data_rows(rows, header):
             if len(self._rows) == most:
                 raise InputError(f"there are more than {most:,} rows, which is the limit")
-            if not (is_total(cells) and self._has_no_buses(cells, known)):
+            if not self._is_labelled_total(cells, known):
                 self._rows.append((number, cells))
         measured = [
             q for q, (_, column) in self.columns.items() if column.form or q in ("tap", "pf")
         ]
         self._numbers.learn(chain.from_iterable(map(self.cells, measured)))
-        self._drop_unlabelled_total(measured)
+        self._drop_last_if_sum(measured)
         self._check_rows(unknown)
 
     def _recognise(self, layout: Layout) -> list[int]:
@@ -148,27 +148,29 @@ class Table:
         position = self.columns[quantity][0]
         return cells[position] if position < len(cells) else ""
 
-    def _has_no_buses(self, cells: Sequence[Cell], known: Collection[str]) -> bool:
-        names = [text_of(self._at(cells, key)) for key in self._keys]
-        if self.kind == "line":
-            return "" in names or "-" in names or self._is_sum_of_buses(names)
-        return name_key(names[0]) not in known
+    def _is_labelled_total(self, cells: Sequence[Cell], known: Collection[str]) -> bool:
+        """A row that names its buses is data, whatever else it says."""
+        names = [self._at(cells, key) for key in self._keys]
+        if "" in names or "-" in names:
+            return any(map(is_total, cells))
+        return (
+            self.kind != "line" and is_total(names[0]) and name_key(text_of(names[0])) not in known
+        )
 
-    def _is_sum_of_buses(self, names: Sequence[str]) -> bool:
-        """Whether a total row has added up the bus numbers as well."""
-        for key, name in zip(self._keys, names, strict=True):
-            above = [text_of(cell) for cell in self.cells(key)]
-            if len(above) > 2 and len(name) < 20 and all(map(str.isdecimal, [name, *above])):
-                if int(name) == sum(int(each[:20]) for each in above):
-                    return True
-        return False
-
-    def _drop_unlabelled_total(self, measured: Sequence[str]) -> None:
-        if len(self._rows) > 1 and all(self._at(self._rows[-1][1], k) == "" for k in self._keys):
-            filled = [q for q in measured if self._at(self._rows[-1][1], q) != ""]
-            columns = [self.values(quantity, 0.0) for quantity in filled]
-            if columns and all(np.isclose(each[:-1].sum(), each[-1], 1e-3) for each in columns):
-                self._rows.pop()
+    def _drop_last_if_sum(self, measured: Sequence[str]) -> None:
+        """A total row may have no label, or may have added up the bus numbers as well."""
+        last = self._rows[-1][1] if len(self._rows) > 1 else []
+        unnamed = all(self._at(last, key) == "" for key in self._keys)
+        if unnamed or (len(self._rows) > 2 and any(map(is_total, last))):
+            filled = [
+                q for q in (measured if unnamed else self._keys) if is_number(self._at(last, q))
+            ]
+            if all(is_number(cell) or cell == "" for q in filled for cell in self.cells(q)):
+                columns = [self.values(quantity, 0.0) for quantity in filled]
+                if columns and all(
+                    np.isclose(each[:-1].sum(), each[-1], 1e-3 * unnamed) for each in columns
+                ):
+                    self._rows.pop()
 
     def _check_rows(self, unknown: Sequence[int]) -> None:
         marked = [row for row in self._rows if str(row[1][0]).startswith("#")]
@@ -177,6 +179,9 @@ class Table:
                 f"row {marked[0][0]}: this may be a comment or a name; start a comment with '# ' "
                 'and a name with "\'#"'
             )
+        empty = [q for q in ("p", "q") if q in self and not any(c != "" for c in self.cells(q))]
+        if len(empty) == 1 and self._rows:
+            warn(f"the column for {empty[0].upper()} of the {self.kind} table is empty; taking 0")
         for position in unknown:
             cells = [
                 row[position]

@@ -1,0 +1,150 @@
+"""Race the peers: python -m bench.race [FEEDER_OR_FOLDER ...] [--chart FILE]
+
+Every answer is checked against fastrlf's before it is timed.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+
+from bench.feeders import expand, load
+from bench.peers import SOLVERS, Fastrlf, NotSolvedError, distance, numbered_ppc, scenarios
+from bench.timing import figure, interleave, machine, table
+
+AGREEMENT = 1e-6
+PEERS = ("power-grid-model", "lightsim2grid", "pandapower", "PYPOWER")
+
+
+def checked(calls, solvers, label):
+    """The calls that solve. A peer that converges to another answer stops the race."""
+    reference, kept = calls["fastrlf"](), {}
+    for name, call in calls.items():
+        try:
+            gap = distance(reference, solvers[name].polar(call()))
+        except NotSolvedError as error:
+            print(f"{label}: {name} {error}")
+            continue
+        if not gap < (AGREEMENT if name.startswith(("fastrlf", PEERS[0])) else 10 * AGREEMENT):
+            raise SystemExit(f"{label}: {name} differs from fastrlf by {gap:.1e} p.u.")
+        kept[name] = call
+    return kept
+
+
+def best(times, prefix):
+    return min((t for name, t in times.items() if name.startswith(prefix)), default=None)
+
+
+def cell(seconds, per=1):
+    return "fails" if seconds is None else figure(seconds * 1e6 / per)
+
+
+def ratio(times):
+    peer = best(times, PEERS)
+    return np.nan if peer is None else peer / times["fastrlf"]
+
+
+def race(label, net, count, rounds):
+    ppc, solvers = numbered_ppc(net), {}
+    for name, make in SOLVERS.items():
+        try:
+            solvers[name] = make(ppc)
+            solvers[name].single()
+        except (NotSolvedError, ImportError, RuntimeError) as error:
+            print(f"{label}: {name}: {error}")
+            solvers.pop(name, None)
+    singles = {name: solver.single for name, solver in solvers.items()}
+    single = interleave(checked(singles, solvers, label), 3 * rounds)
+    firsts = {n: s.first_answer for n, s in solvers.items() if n == "fastrlf" or PEERS[0] in n}
+    first = interleave(checked(firsts, solvers, label), 3 * rounds)
+    p, q = scenarios(ppc, count)
+    batches = {
+        n: s.batch(p, q) for n, s in solvers.items() if hasattr(s, "batch") and "fastrlf " not in n
+    }
+    batches = checked(batches, solvers, f"{label} (batch)")
+    batches["two threads"] = Fastrlf(ppc).batch(p, q, threads=2)
+    batches["floor"] = lambda: (p.copy(), q.copy())
+    return single, first, interleave(batches, rounds, 0.3)
+
+
+def report(results, count):
+    header = ["Feeder", "Buses", "fastrlf", *PEERS, "Ratio", "superlu", "cholmod"]
+    rows = [
+        [
+            label,
+            f"{buses:,}",
+            cell(t["fastrlf"]),
+            *(cell(best(t, peer)) for peer in PEERS),
+            figure(ratio(t)),
+            *(cell(t.get(f"fastrlf ({each})")) for each in header[-2:]),
+        ]
+        for label, buses, (t, _, _) in results
+    ]
+    print("\nOne solve, in microseconds\n\n" + table(header, rows))
+    header = ["Feeder", "fastrlf", *PEERS[:2], "Ratio", "Floor", "Gain of two threads"]
+    rows = [
+        [
+            label,
+            cell(t["fastrlf"], count),
+            *(cell(best(t, peer), count) for peer in PEERS[:2]),
+            figure(ratio(t)),
+            cell(t["floor"], count),
+            figure(t["fastrlf"] / t["two threads"]),
+        ]
+        for label, _, (_, _, t) in results
+    ]
+    print(
+        f"A batch of {count:,} on one thread, in microseconds a scenario\n\n" + table(header, rows)
+    )
+    rows = [
+        [label, cell(t["fastrlf"]), cell(best(t, PEERS)), figure(ratio(t))]
+        for label, _, (_, t, _) in results
+    ]
+    print("From arrays to the first answer, in microseconds\n")
+    print(table(["Feeder", "fastrlf", PEERS[0], "Ratio"], rows))
+    print(machine())
+
+
+def chart(results, path):
+    from matplotlib.figure import Figure
+
+    picture = Figure((8, 1.4 + 0.48 * len(results)), 110, layout="constrained")
+    axes, place = picture.subplots(), np.arange(len(results))
+    for shift, part, name, colour in (
+        (-0.2, 0, "One solve", "#1f5fa8"),
+        (0.2, 2, "Batch, one thread", "#e08a1e"),
+    ):
+        bars = axes.barh(
+            place + shift, [ratio(r[2][part]) for r in results], 0.38, color=colour, label=name
+        )
+        axes.bar_label(bars, fmt="%.1f", padding=3, fontsize=9)
+    axes.set_yticks(place, [f"{label} ({buses:,} buses)" for label, buses, _ in results])
+    axes.set_xlabel("Times as fast as the fastest peer")
+    axes.axvline(1, color="#555555", lw=1)
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    picture.legend(loc="outside upper center", ncols=2, frameon=False)
+    picture.savefig(path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("feeders", nargs="*", help="names, case files or folders of them")
+    parser.add_argument("--scenarios", type=int, default=1024)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--chart")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    results = []
+    for label, name in expand(options.feeders).items():
+        net = load(name)
+        results.append(
+            (label, len(net.bus_ids), race(label, net, options.scenarios, options.rounds))
+        )
+    report(results, options.scenarios)
+    if options.chart:
+        chart(results, options.chart)
+
+
+if __name__ == "__main__":
+    main()
