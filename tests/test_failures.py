@@ -44,6 +44,14 @@ def test_a_pv_bus_carries_load_past_the_fold_of_its_tree():
     ).factor == pytest.approx(10, 1e-5)
 
 
+def test_a_solution_beyond_the_warm_starts_reach_is_not_denied():
+    net = random_network(148, pv=1, loops=2)
+    p, q = -300 * net.p_load_mw, -300 * net.q_load_mvar
+    assert loadability(net, p, q).factor == pytest.approx(317.9 / 300, 1e-3)
+    with pytest.raises(ConvergenceError, match="though one exists"):
+        solve(net, p, q)
+
+
 def test_no_load_has_no_limit():
     assert loadability(two_buses(0, 0)).factor == np.inf
 

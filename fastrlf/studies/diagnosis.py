@@ -28,6 +28,11 @@ def explain(
             return _blame_options(options, status, iterations, v, retry.iterations)
     search = LimitSearch(net, p, q, options.enforce_q_limits)
     limit = search.limit(1e-5)
+    if limit >= 1:
+        return (
+            "the warm start does not lead to a solution, though one exists; solve at a somewhat "
+            "lower load, and pass that result as init"
+        )
     if limit == 0:
         text = (
             "no solution was found, and none with less load either; check the generators, "

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from fastrlf.errors import ConvergenceError
 from fastrlf.kernels.layout import Floats
 from fastrlf.loads import checked_loads
-from fastrlf.methods.dispatch import run
+from fastrlf.methods.dispatch import run, start_from
 from fastrlf.methods.options import Options
 from fastrlf.network import Network
+from fastrlf.result import Result
 
 _PRECISION = 2e-6
 _LARGEST_FACTOR = 1e12
-_CURVE_POINTS = 16
+_CURVE_POINTS = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,30 +37,39 @@ class LimitSearch:
         self._net, self._p, self._q = net, p, q
         self._options = Options(enforce_q_limits=enforce_q_limits)
         self.found: dict[float, Floats] = {}
+        self._highest: Result | None = None
 
     def solves(self, factor: float) -> bool:
-        net = self._net
-        result = run(net, factor * self._p, factor * self._q, net._tree.source_vm, self._options)
+        """Far from a tree the warm start can miss a solution, so the last one gets a try too."""
+        net, highest = self._net, self._highest
+        inputs = (net, factor * self._p, factor * self._q, net._tree.source_vm, self._options)
+        result = run(*inputs)
+        if not result.converged and highest is not None and net._tree.extras is not None:
+            result = run(*inputs, start_from(net, highest.vm_pu, highest.va_degree))
         if result.converged:
             self.found[factor] = result.vm_pu
+            self._highest = result if factor == max(self.found) else highest
         return result.converged
 
     def limit(self, precision: float) -> float:
         """Bracket the limit and bisect. Returns 0 if no factor has a solution."""
-        low, high, stride = 0.0, math.inf, 4.0
-        factor = 1.0
-        while low == 0 or high == math.inf:
+        low, high, stride, factor = 0.0, math.inf, 4.0, 1.0
+        while True:
             if not 1 / _LARGEST_FACTOR**2 <= factor <= _LARGEST_FACTOR:
                 return math.inf if low else 0.0
+            was_refused = factor == high
             if self.solves(factor):
-                low, factor = factor, factor * stride
+                low, high = factor, math.inf if was_refused else high
+            elif was_refused:
+                return low
             else:
-                high, factor = factor, factor / stride
-            stride = min(2 * stride, 1e3)
-        while high > low * (1 + precision):
-            middle = math.sqrt(low * high)
-            low, high = (middle, high) if self.solves(middle) else (low, middle)
-        return low
+                high = factor
+            if low == 0 or high == math.inf:
+                factor, stride = factor * stride if low else factor / stride, min(2 * stride, 1e3)
+            elif high > low * (1 + precision):
+                factor = math.sqrt(low * high)
+            else:  # from this close, a factor that failed from afar gets a second chance
+                factor = high
 
     def weakest_bus(self) -> Any:
         return self._net.bus_ids[np.nanargmin(self.found[max(self.found)])].item()
