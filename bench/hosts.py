@@ -1,6 +1,6 @@
 """The gains inside pandapower and PYPOWER: python -m bench.hosts [--simbench]
 
-With --simbench it also compares every result table on two SimBench grids, and solves their year.
+With --simbench it instead compares every result table on two SimBench grids, and solves their year.
 """
 
 import copy
@@ -103,18 +103,16 @@ def simbench_years(steps=200):
         profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
         host = series(net, profiles, steps, pp.runpp)
         solve_profiles(net, {key: frame.iloc[:8] for key, frame in profiles.items()})
-        seconds = {"host": [], 1: [], None: []}
+        seconds, firsts = {"host": [], 1: [], None: []}, {}
         for _ in range(3):
             for who, samples in seconds.items():
                 started = time.perf_counter()
                 vm = host() if who == "host" else solve_profiles(net, profiles, threads=who).vm_pu
                 samples.append((time.perf_counter() - started) / len(vm))
-                first = vm if who == "host" else first  # noqa: F821
-                gap = max(
-                    np.abs(vm.iloc[:steps] - first).max(axis=None),
-                    (found.res_bus - expected.res_bus).vm_pu.abs().max(),
-                )
-                assert gap < 1e-6
+                firsts[who] = vm.to_numpy()[:steps].copy()
+                del vm
+        gap = max(np.abs(firsts[who] - firsts["host"]).max() for who in (1, None))
+        assert max(gap, (found.res_bus - expected.res_bus).vm_pu.abs().max()) < 1e-6
         host, one, both = (np.median(samples) for samples in seconds.values())
         rows.append(
             [
@@ -142,7 +140,5 @@ def simbench_years(steps=200):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
-    drop_ins()
-    if "--simbench" in sys.argv:
-        simbench_years()
+    (simbench_years if "--simbench" in sys.argv else drop_ins)()
     print(machine())

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_matrix
 
 from fastrlf import checks
 from fastrlf.batch import solve_batch
@@ -91,7 +90,7 @@ def solve_profiles(
         )
     steps, size = len(indices[0]), len(network.bus_ids)
     constants = [network.p_load_mw.copy(), network.q_load_mvar.copy()]
-    terms: list[list[tuple[Array, Any]]] = [[], []]
+    terms: list[list[tuple[Array, Array, Floats]]] = [[], []]
     moved: list[tuple[Array, Floats]] = []
     ppc_row = internals.ppc_rows(net, "bus")
     for key, frame in frames.items():
@@ -105,9 +104,8 @@ def solve_profiles(
             continue
         weights = _SIGNS[key[0]] * elements["scaling"].to_numpy(float) * live
         part, stored = _POWERS.index(key[1]), elements[key[1]].to_numpy(float)
-        matrix = csr_matrix((weights, (at, np.arange(len(at)))), shape=(size, len(at)))
-        constants[part] -= matrix @ stored
-        terms[part].append((values, matrix))
+        constants[part] -= np.bincount(at, weights * stored, size)
+        terms[part].append((values, at, weights))
         if key[0] == "gen":
             rows = _generator_rows(net, network, elements[live], at[live])
             moved.append((rows[rows >= 0], ((stored - values) * weights)[:, live][:, rows >= 0]))

@@ -62,7 +62,8 @@ def solve_lazily(
     for name, table in tables.items():
         blocks[name] = table.rechunk((rows, *table.shape[1:])).to_delayed().ravel().tolist()
     if len(net._tree.unsupplied):
-        net._tree.warn_unsupplied(net, "each scenario's share")
+        own = net.p_load_mw[net._tree.unsupplied].sum()  # the scenarios' loads are not known yet
+        net._tree.warn_unsupplied(net, f"nominally {own:.6g} MW")
 
     shared = dask.delayed(net, traverse=False)
     settings = dask.delayed((wanted, options, threads, check), traverse=False)

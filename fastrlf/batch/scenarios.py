@@ -9,24 +9,30 @@ from fastrlf import checks
 from fastrlf.errors import InputError
 from fastrlf.fields import FINITE, POSITIVE
 from fastrlf.kernels.layout import Array, Floats
+from fastrlf.kernels.weighting import add_weighted
 from fastrlf.loads import bus_positions
 from fastrlf.network import Network
 
 NAMES = ("p_load_mw", "q_load_mvar", "source_vm_pu")
 
 
+def _block(values: Array) -> Floats:
+    """Contiguous floats. Always read-only, or such inputs would compile a second kernel."""
+    return checks.frozen(np.require(values, float, ["C", "A"]).view())
+
+
 class Weighted(NamedTuple):
-    """Bus loads as a constant plus the sum of profiles times sparse weights, row by row."""
+    """Bus loads as a constant plus the weighted profiles of elements."""
 
     constant: Floats
-    terms: Sequence[tuple[Array, Any]]  # (scenarios, elements) and (buses, elements)
+    terms: Sequence[tuple[Array, Array, Floats]]  # profiles, and each element's bus and weight
     scenarios: int
 
     def rows(self, start: int, stop: int) -> Floats:
-        total = np.zeros((len(self.constant), stop - start))
-        for profiles, weights in self.terms:
-            total += weights @ profiles[start:stop].T
-        return checks.frozen(np.add(total.T, self.constant, order="C"))
+        total = np.tile(self.constant, (stop - start, 1))
+        for profiles, buses, weights in self.terms:
+            add_weighted(total, _block(profiles[start:stop]), buses, weights)
+        return _block(total)
 
 
 class _Table(NamedTuple):
@@ -40,12 +46,11 @@ class _Table(NamedTuple):
 
     def rows(self, start: int, stop: int) -> Floats:
         if self.values is not None and self.places is None:
-            block = np.require(self.values[start:stop], float, ["C", "A"]).view()
-        else:
-            block = np.tile(self.own, (stop - start, 1))
-            if self.values is not None:
-                block[:, self.places] = self.values[start:stop]
-        return checks.frozen(block)  # read-only inputs would otherwise compile a second kernel
+            return _block(self.values[start:stop])
+        block = np.tile(self.own, (stop - start, 1))
+        if self.values is not None:
+            block[:, self.places] = self.values[start:stop]
+        return _block(block)
 
 
 def check_shape(net: Network, name: str, shape: tuple[int, ...]) -> None:
