@@ -1,7 +1,7 @@
 """Each solver behind one interface, set up as its own documentation advises.
 
 All get the same network and loads, start from nothing that an earlier call found, and return
-voltage magnitudes and angles. The peers' own tolerances are set to TOL.
+voltage magnitudes and angles. The peers' own tolerances start at TOL.
 """
 
 import logging
@@ -217,13 +217,13 @@ class Pypower:
     def __init__(self, ppc):
         from pypower.api import ppoption, runpf
 
-        self.ppc, self.runpf = ppc, runpf
-        self.options = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=TOL, PF_MAX_IT=MAX_ITER)
+        self.ppc, self.runpf, self.tol = ppc, runpf, TOL
+        self.options = ppoption(VERBOSE=0, OUT_ALL=0, PF_MAX_IT=MAX_ITER)
 
     def single(self):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            results, success = self.runpf(self.ppc, self.options)
+            results, success = self.runpf(self.ppc, self.options | {"PF_TOL": self.tol})
         if not success:
             raise NotSolvedError("did not converge")
         return results["bus"][:, mp.VM], results["bus"][:, mp.VA]
@@ -239,6 +239,7 @@ class Pandapower:
 
         logging.getLogger("pandapower").setLevel(logging.ERROR)
         bus = ppc["bus"].copy()
+        self.tol = TOL
         bus[:, mp.BASE_KV] = 10  # so that only branches with a tap become transformers
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -249,7 +250,7 @@ class Pandapower:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 self.pandapower.runpp(
-                    self.net, tolerance_mva=TOL, trafo_model="pi", lightsim2grid=False
+                    self.net, tolerance_mva=self.tol, trafo_model="pi", lightsim2grid=False
                 )
         except (self.pandapower.LoadflowNotConverged, FloatingPointError) as error:
             raise NotSolvedError("did not converge") from error
@@ -279,3 +280,15 @@ def distance(reference, answer):
     first, second = (vm * np.exp(1j * np.radians(va)) for vm, va in (reference, answer))
     supplied = ~np.isnan(first)
     return float(np.abs(first - second)[supplied].max())
+
+
+def agreement(solver, call, reference):
+    """The distance of an answer from the reference, at the loosest tolerance that brings it to TOL.
+
+    A tolerance on the power mismatch can leave voltages further off than one on voltages.
+    """
+    while True:
+        gap = distance(reference, solver.polar(call()))
+        if gap < TOL or getattr(solver, "tol", 0) < 1e-10:
+            return gap
+        solver.tol /= 10

@@ -9,10 +9,9 @@ import warnings
 import numpy as np
 
 from bench.feeders import expand, load
-from bench.peers import SOLVERS, Fastrlf, NotSolvedError, distance, numbered_ppc, scenarios
+from bench.peers import SOLVERS, TOL, Fastrlf, NotSolvedError, agreement, numbered_ppc, scenarios
 from bench.timing import figure, interleave, machine, table
 
-AGREEMENT = 1e-6
 PEERS = ("power-grid-model", "lightsim2grid", "pandapower", "PYPOWER")
 
 
@@ -21,11 +20,11 @@ def checked(calls, solvers, label):
     reference, kept = calls["fastrlf"](), {}
     for name, call in calls.items():
         try:
-            gap = distance(reference, solvers[name].polar(call()))
+            gap = agreement(solvers[name], call, reference)
         except NotSolvedError as error:
             print(f"{label}: {name} {error}")
             continue
-        if not gap < (AGREEMENT if name.startswith(("fastrlf", PEERS[0])) else 10 * AGREEMENT):
+        if not gap < TOL:
             raise SystemExit(f"{label}: {name} differs from fastrlf by {gap:.1e} p.u.")
         kept[name] = call
     return kept

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from bench.feeders import load
-from bench.peers import SOLVERS, Fastrlf, NotSolvedError, distance, numbered_ppc, scenarios
+from bench.peers import SOLVERS, TOL, Fastrlf, NotSolvedError, agreement, numbered_ppc, scenarios
 
 BATCHED = [name for name in SOLVERS if name == "fastrlf" or name.startswith(("power", "light"))]
 
@@ -14,11 +14,12 @@ def run(benchmark, feeder, solver, call_of):
     ppc = numbered_ppc(load(feeder))
     try:
         peer = SOLVERS[solver](ppc)
+        reference = call_of(Fastrlf(ppc), ppc)()
         call = call_of(peer, ppc)
-        answer = peer.polar(call())
+        gap = agreement(peer, call, reference)
     except (NotSolvedError, ImportError) as error:
         pytest.skip(f"{solver}: {error}")
-    assert distance(call_of(Fastrlf(ppc), ppc)(), answer) < 1e-5
+    assert gap < TOL
     benchmark(call)
 
 

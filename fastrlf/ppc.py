@@ -29,7 +29,7 @@ BRANCH_COLUMNS = {"r_pu": BR_R, "x_pu": BR_X, "b_pu": BR_B, "shift_degree": SHIF
 GEN_COLUMNS = {"gen_p_mw": PG, "gen_q_mvar": QG, "gen_q_max_mvar": QMAX, "gen_q_min_mvar": QMIN}
 
 # Fields in which pandapower's `to_ppc` keeps what the three matrices cannot.
-_FOREIGN = ("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym")
+_SHUNT_FIELDS = ("branch_g", "branch_g_asym", "branch_b_asym")
 _DEVICES = ("dcline", "svc", "tcsc", "ssc", "vsc", "bus_dc", "bus3p", "line3p")
 
 
@@ -48,18 +48,25 @@ def _matrix(ppc: Mapping[str, Any], key: str, width: int) -> Floats:
     return matrix
 
 
-def _refuse_extensions(ppc: Mapping[str, Any], branch: Floats) -> None:
+def _refuse_extensions(ppc: Mapping[str, Any], bus: Floats, branch: Floats) -> None:
     for key in _DEVICES:
         if np.size(ppc.get(key, ())):
             rows = np.atleast_2d(checks.real_array(key, ppc[key]))
             if key != "dcline" or rows.shape[1] < 3 or rows[:, 2].any():
                 raise UnsupportedError(f"the case has {key} rows, which fastrlf does not model")
-    foreign = [key for key in _FOREIGN if np.any(ppc.get(key, 0))]
-    if foreign or branch[:, 21:26].any():
+    lopsided = any(np.any(ppc.get(key, 0)) for key in ("branch_r_asym", "branch_x_asym"))
+    # Only pandapower's cases have `internal`. MATPOWER keeps prices in these bus columns.
+    has_shares = "internal" in ppc and bus[:, 13:15].any() | bus[:, 16:18].any()
+    if lopsided or has_shares or branch[:, 21:26].any():
         raise UnsupportedError(
-            f"the case holds pandapower's extra branch data ({', '.join(foreign) or 'columns'}); "
-            "convert the net with fastrlf.adapters.pandapower.from_pandapower"
+            "the case holds pandapower's extra bus or branch data; convert the net with "
+            "fastrlf.adapters.pandapower.from_pandapower"
         )
+
+
+def end_shunts(g: Floats, g_asym: Floats, b_asym: Floats) -> dict[str, Floats]:
+    """A network's columns for pandapower's branch conductance, and for what its to end adds."""
+    return {"g_from_pu": g / 2, "g_to_pu": (g + g_asym) / 2, "b_to_pu": b_asym / 2}
 
 
 def arguments_from_ppc(ppc: Mapping[str, Any]) -> dict[str, Any]:
@@ -70,7 +77,7 @@ def arguments_from_ppc(ppc: Mapping[str, Any]) -> dict[str, Any]:
     base = _matrix(ppc, "baseMVA", 1)
     if base.size != 1 or not len(bus):
         raise InputError("baseMVA must be one number" if len(bus) else "the case has no buses")
-    _refuse_extensions(ppc, branch)
+    _refuse_extensions(ppc, bus, branch)
     ids, kind = checks.identifiers("the bus number", bus[:, BUS_I]), bus[:, BUS_TYPE]
     known = (kind == PQ) | (kind == PV) | (kind == REF) | (kind == ISOLATED)
     checks.require(known, "the type", kind, lambda row: f"bus {ids[row]}", "1, 2, 3 or 4")
@@ -122,6 +129,11 @@ def arguments_from_ppc(ppc: Mapping[str, Any]) -> dict[str, Any]:
     }
     for matrix, columns in ((bus, BUS_COLUMNS), (branch, BRANCH_COLUMNS), (gen, GEN_COLUMNS)):
         arguments |= {key: matrix[:, column] for key, column in columns.items()}
+    if any(key in ppc for key in _SHUNT_FIELDS):
+        shunts = (
+            checks.column(key, ppc.get(key, 0), len(branch), "branch") for key in _SHUNT_FIELDS
+        )
+        arguments |= end_shunts(*shunts)
     # People type 0 for a limit that they do not care about.
     arguments["vm_max_pu"] = np.where(bus[:, VMAX] == 0, np.inf, bus[:, VMAX])
     return arguments

@@ -145,4 +145,6 @@ def test_the_far_side_of_a_pv_bus_is_not_returned(options):
 
 @pytest.mark.parametrize("method", ["newton", "gradient", "sweep", "newton-raphson"])
 def test_no_method_takes_a_critical_point_for_a_solution(method):
-    assert not solve(two_buses(6, 3), method=method, max_iter=2000, check=False).converged
+    result = solve(two_buses(6, 3), method=method, check=False)
+    assert not result.converged
+    assert result.iterations < 200_000

@@ -91,9 +91,9 @@ def test_an_isolated_bus_is_unsupplied():
         assert np.isnan(fastrlf.solve(Network.from_ppc(ppc)).vm_pu).sum() == 1
 
 
-@pytest.mark.parametrize("more", [{"dcline": [[1, 2, 1, 5]]}, {"branch_g": [0.1]}])
+@pytest.mark.parametrize("more", [{"dcline": [[1, 2, 1, 5]]}, {"branch_r_asym": [0.1]}])
 def test_what_a_ppc_adds_is_refused(more):
-    with pytest.raises(fastrlf.UnsupportedError, match=next(iter(more))):
+    with pytest.raises(fastrlf.UnsupportedError, match="dcline rows|pandapower"):
         Network.from_ppc(to_ppc(two_buses()) | more)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from pandapower.control import ConstControl, DiscreteTapControl, run_control
 from pandapower.control.basic_controller import Controller
+from pandapower.converter.pypower import to_ppc
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import fastrlf
@@ -320,6 +321,13 @@ def test_conversion_leaves_the_net_alone_and_reports_lost_load():
         fastrlf.solve(from_pandapower(net))
     assert pp.to_json(net) == before
     assert net._ppc is None
+
+
+def test_a_ppc_from_pandapower_keeps_its_iron_losses():
+    net = make("mv_oberrhein")
+    reference(net)
+    result = fastrlf.solve(fastrlf.Network.from_ppc(to_ppc(copy.deepcopy(net), init="flat")))
+    assert result.loss_mw == pytest.approx(net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum())
 
 
 def test_json_files_and_their_conversion(tmp_path):

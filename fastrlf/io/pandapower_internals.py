@@ -187,6 +187,4 @@ def branch_names(net: Net) -> list[str]:
 
 
 def end_shunts(branch: Floats) -> dict[str, Floats]:
-    g = branch[:, idx_brch.BR_G] / 2
-    g_to, b_to = g + branch[:, idx_brch.BR_G_ASYM] / 2, branch[:, idx_brch.BR_B_ASYM] / 2
-    return {"g_from_pu": g, "g_to_pu": g_to, "b_to_pu": b_to}
+    return mp.end_shunts(*branch[:, [idx_brch.BR_G, idx_brch.BR_G_ASYM, idx_brch.BR_B_ASYM]].T)

@@ -36,6 +36,9 @@ from fastrlf.kernels.rules import (
     voltage_excess,
 )
 
+# A gradient this small beside the residual marks a critical point that is no solution.
+_CRITICAL = 1e-7
+
 
 @kernel
 def pack_point(problem: Problem, x: Floats, work: Floats) -> None:
@@ -127,6 +130,8 @@ def descend(
     for k in range(budget):
         slope, shortest = -2.0 * cost, SHORTEST_STEP
         if source == GRADIENT:
+            if norm < _CRITICAL * math.sqrt(cost):
+                return STALLED, k
             slope, shortest = -norm * norm, ROUNDING * ROUNDING
             for c in range(len(x)):
                 direction[c] = -scratch.gradient[c]
