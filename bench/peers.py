@@ -257,15 +257,16 @@ class Pandapower:
         return self.net.res_bus.vm_pu.to_numpy(), self.net.res_bus.va_degree.to_numpy()
 
 
+# The close rivals run next to fastrlf, so that they meet the machine in the same state.
 SOLVERS = {
-    "fastrlf": Fastrlf,
-    "fastrlf (superlu)": lambda ppc: Fastrlf(ppc, "superlu"),
-    "fastrlf (cholmod)": lambda ppc: Fastrlf(ppc, "cholmod"),
-    "power-grid-model (newton_raphson)": lambda ppc: PowerGridModel(ppc, "newton_raphson"),
-    "power-grid-model (iterative_current)": lambda ppc: PowerGridModel(ppc, "iterative_current"),
     "lightsim2grid": LightSim2Grid,
+    "fastrlf": Fastrlf,
+    "power-grid-model (iterative_current)": lambda ppc: PowerGridModel(ppc, "iterative_current"),
+    "power-grid-model (newton_raphson)": lambda ppc: PowerGridModel(ppc, "newton_raphson"),
     "pandapower": Pandapower,
     "PYPOWER": Pypower,
+    "fastrlf (superlu)": lambda ppc: Fastrlf(ppc, "superlu"),
+    "fastrlf (cholmod)": lambda ppc: Fastrlf(ppc, "cholmod"),
 }
 
 

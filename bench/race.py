@@ -10,7 +10,7 @@ import numpy as np
 
 from bench.feeders import expand, load
 from bench.peers import SOLVERS, TOL, Fastrlf, NotSolvedError, agreement, numbered_ppc, scenarios
-from bench.timing import figure, interleave, machine, table
+from bench.timing import figure, machine, rounds_of, table
 
 PEERS = ("power-grid-model", "lightsim2grid", "pandapower", "PYPOWER")
 
@@ -31,16 +31,25 @@ def checked(calls, solvers, label):
 
 
 def best(times, prefix):
-    return min((t for name, t in times.items() if name.startswith(prefix)), default=None)
+    """The rounds of the fastest solver whose name starts like this."""
+    return min(
+        (t for name, t in times.items() if name.startswith(prefix)), key=np.median, default=None
+    )
 
 
-def cell(seconds, per=1):
-    return "fails" if seconds is None else figure(seconds * 1e6 / per)
+def cell(rounds, per=1):
+    return "fails" if rounds is None else figure(np.median(rounds) * 1e6 / per)
 
 
-def ratio(times):
+def ratios(times):
+    """The fastest peer's time over fastrlf's, within each round."""
     peer = best(times, PEERS)
-    return np.nan if peer is None else peer / times["fastrlf"]
+    return np.full(1, np.nan) if peer is None else peer / times["fastrlf"]
+
+
+def spread(values):
+    low, middle, high = (f"{each:.1f}" for each in np.percentile(values, [25, 50, 75]))
+    return f"**{middle}** ({low} to {high})"
 
 
 def race(label, net, count, rounds):
@@ -53,17 +62,17 @@ def race(label, net, count, rounds):
             print(f"{label}: {name}: {error}")
             solvers.pop(name, None)
     singles = {name: solver.single for name, solver in solvers.items()}
-    single = interleave(checked(singles, solvers, label), 3 * rounds)
+    single = rounds_of(checked(singles, solvers, label), 4 * rounds, 0.015)
     firsts = {n: s.first_answer for n, s in solvers.items() if n == "fastrlf" or PEERS[0] in n}
-    first = interleave(checked(firsts, solvers, label), 3 * rounds)
+    first = rounds_of(checked(firsts, solvers, label), 4 * rounds)
     p, q = scenarios(ppc, count)
     batches = {
         n: s.batch(p, q) for n, s in solvers.items() if hasattr(s, "batch") and "fastrlf " not in n
     }
     batches = checked(batches, solvers, f"{label} (batch)")
-    batches["two threads"] = Fastrlf(ppc).batch(p, q, threads=2)
+    batches = {"two threads": Fastrlf(ppc).batch(p, q, threads=2)} | batches
     batches["floor"] = lambda: (p.copy(), q.copy())
-    return single, first, interleave(batches, rounds, 0.3)
+    return single, first, rounds_of(batches, rounds, 0.3)
 
 
 def report(results, count):
@@ -74,7 +83,7 @@ def report(results, count):
             f"{buses:,}",
             cell(t["fastrlf"]),
             *(cell(best(t, peer)) for peer in PEERS),
-            figure(ratio(t)),
+            spread(ratios(t)),
             *(cell(t.get(f"fastrlf ({each})")) for each in header[-2:]),
         ]
         for label, buses, (t, _, _) in results
@@ -86,9 +95,9 @@ def report(results, count):
             label,
             cell(t["fastrlf"], count),
             *(cell(best(t, peer), count) for peer in PEERS[:2]),
-            figure(ratio(t)),
+            spread(ratios(t)),
             cell(t["floor"], count),
-            figure(t["fastrlf"] / t["two threads"]),
+            spread(t["fastrlf"] / t["two threads"]),
         ]
         for label, _, (_, _, t) in results
     ]
@@ -96,7 +105,7 @@ def report(results, count):
         f"A batch of {count:,} on one thread, in microseconds a scenario\n\n" + table(header, rows)
     )
     rows = [
-        [label, cell(t["fastrlf"]), cell(best(t, PEERS)), figure(ratio(t))]
+        [label, cell(t["fastrlf"]), cell(best(t, PEERS)), spread(ratios(t))]
         for label, _, (_, t, _) in results
     ]
     print("From arrays to the first answer, in microseconds\n")
@@ -114,7 +123,11 @@ def chart(results, path):
         (0.2, 2, "Batch, one thread", "#e08a1e"),
     ):
         bars = axes.barh(
-            place + shift, [ratio(r[2][part]) for r in results], 0.38, color=colour, label=name
+            place + shift,
+            [np.median(ratios(r[2][part])) for r in results],
+            0.38,
+            color=colour,
+            label=name,
         )
         axes.bar_label(bars, fmt="%.1f", padding=3, fontsize=9)
     axes.set_yticks(place, [f"{label} ({buses:,} buses)" for label, buses, _ in results])
@@ -130,7 +143,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("feeders", nargs="*", help="names, case files or folders of them")
     parser.add_argument("--scenarios", type=int, default=1024)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--chart")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -7,11 +7,13 @@ import time
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
+import numpy as np
+
 from fastrlf.batch.engine import usable_cores
 
 
-def interleave(calls, rounds=9, slice_s=0.03):
-    """The median seconds of each call, over rounds that give every call a slice in turn."""
+def rounds_of(calls, rounds, slice_s=0.03):
+    """For each call, its median seconds in each round. A round gives every call a slice in turn."""
     times = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
@@ -23,7 +25,12 @@ def interleave(calls, rounds=9, slice_s=0.03):
                 samples.append(time.perf_counter() - start)
             gc.enable()
             times[name].append(statistics.median(samples))
-    return {name: statistics.median(each) for name, each in times.items()}
+    return {name: np.array(each) for name, each in times.items()}
+
+
+def interleave(calls, rounds=9, slice_s=0.03):
+    """The median seconds of each call."""
+    return {name: np.median(each) for name, each in rounds_of(calls, rounds, slice_s).items()}
 
 
 def table(header, rows):

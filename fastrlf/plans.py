@@ -8,6 +8,7 @@ import numpy as np
 from fastrlf.kernels import layout
 from fastrlf.kernels.contraction import contract
 from fastrlf.kernels.layout import POINT, Array, Floats, Plan
+from fastrlf.kernels.warm_start import factorize
 
 # A reduction must pay for its preparation and for the recovery of the voltages it removed.
 _FEWEST_NODES = 200
@@ -39,11 +40,15 @@ def make_plan(
     point = POINT * (count + 1) + extra_slots
     ring = 2 * point + 2 * (count + 1)
     ring_size = 1 << int((np.arange(count) - nodes["parent"]).max()).bit_length()
+    factors = np.zeros(0 if extra_slots else count, layout.WARM)
+    if len(factors) and not factorize(nodes, roots, factors):
+        factors = factors[:0]
     return Plan(
         nodes=nodes,
         node_of=node_of,
         inputs=np.arange(len(node_of), dtype=np.int32),
         injections=injections,
+        factors=factors,
         recovery=_NO_RECOVERY,
         roots=roots,
         per_mva=1.0 / base_mva,

@@ -13,15 +13,14 @@ from fastrlf.generators import generator_power
 from fastrlf.kernels import layout
 from fastrlf.kernels.fast_path import solve_many
 from fastrlf.kernels.layout import WIDTH, Array, Floats, Outputs, Plan
-from fastrlf.kernels.warm_start import factorize
 from fastrlf.methods.dispatch import run
 from fastrlf.methods.options import Options
 from fastrlf.network import Network
 from fastrlf.result import FLOWS
-from fastrlf.tree import Tree
 
 OUTPUTS = ("voltages", "flows", "summary")
 _NODE_SOLVES_A_CHUNK = 250_000  # about 10 ms, so that Ctrl-C is prompt and threads share evenly
+_HUGE_PAGE = 2**18  # in floats
 
 
 def usable_cores() -> int:
@@ -30,21 +29,13 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _lanes(slots: int) -> Floats:
-    """A work array in which every vector lies in one cache line."""
-    raw = np.empty((slots + 1) * WIDTH)
-    skip = -raw.ctypes.data // 8 % WIDTH
-    return raw[skip : skip + slots * WIDTH].reshape(slots, WIDTH)
-
-
-def _factors(tree: Tree, plan: Plan) -> Array | None:
-    """Those of the quick warm start, if the network allows it."""
-    key = "factors" if plan is tree.plan else "reduced factors"
-    if key not in tree.cache:
-        factors = np.zeros(len(plan.nodes), layout.WARM)
-        usable = tree.extras is None and factorize(plan.nodes, plan.roots, factors)
-        tree.cache[key] = factors if usable else None
-    return tree.cache[key]
+def _aligned(rows: int, columns: int) -> Floats:
+    """An empty array that starts on a cache line, or on a huge page if it fills several."""
+    size = rows * columns
+    boundary = _HUGE_PAGE if size > 2 * _HUGE_PAGE else WIDTH
+    raw = np.empty(size + boundary)
+    skip = -raw.ctypes.data // 8 % boundary
+    return raw[skip : skip + size].reshape(rows, columns)
 
 
 class _Job:
@@ -58,7 +49,7 @@ class _Job:
         supplies = 2 * tree.roots + len(tree.borders.records)
         widths = [buses * voltages] * 2 + [len(self.net.from_bus) * flows] * 4
         widths += [supplies * powers, layout.SUMMARY * powers, 2]
-        self.out = Outputs(*(np.empty((scenarios.count, width)) for width in widths))
+        self.out = Outputs(*(_aligned(scenarios.count, width) for width in widths))
         self.tracked = buses * summary
         self.branches = tree.branches(self.net) if powers else np.zeros(0, layout.BRANCH)
         self.extras = tree.limited_extras if options.enforce_q_limits else tree.extras
@@ -76,7 +67,7 @@ class _Job:
 
     def work(self) -> Floats:
         """Returns the lowest and highest squared voltage of each bus, in each lane."""
-        work, extremes = _lanes(self.tree.work_size), _lanes(2 * self.tracked)
+        work, extremes = _aligned(self.tree.work_size, WIDTH), _aligned(2 * self.tracked, WIDTH)
         extremes[::2], extremes[1::2] = np.inf, 0.0
         try:
             while (start := self._next()) is not None:
@@ -103,7 +94,7 @@ class _Job:
 
         def call(plan: Plan, removed: Array, inputs: list[Floats], out: Outputs) -> None:
             p, q, vm = inputs
-            network = (plan, self.extras, _factors(self.tree, plan), self.branches, removed)
+            network = (plan, self.extras, self.branches, removed)
             solve_many(
                 *network, work, p, q, vm, out, extremes, self.options.tol, self.options.max_iter
             )

@@ -20,10 +20,12 @@ from fastrlf.kernels.jit import formula, routine
 from fastrlf.kernels.lanes import (
     Mask,
     Real,
+    add_four,
     get,
     larger,
     magnitude,
     put,
+    put_four,
     smaller,
     spread,
     sqrt,
@@ -69,18 +71,14 @@ def eliminate(
         p0, q0, p1, q1 = demand(plan, extras, work, old, j)
         p0, q0 = p0 + get(work, sums + P0), q0 + get(work, sums + Q0)
         p1, q1 = p1 + get(work, sums + P1), q1 + get(work, sums + Q1)
-        for field in range(4):
-            put(work, sums + field, 0.0)
+        put_four(work, sums, (0.0, 0.0, 0.0, 0.0))
         if extras is not None:
             put(work, extras.slopes + 2 * j, p1)
             put(work, extras.slopes + 2 * j + 1, q1)
         a, b = get(work, old + POINT * j + A), get(work, old + POINT * j + B)
-        flow = eliminate_branch(node, a, b, p0, q0, p1, q1)
-        sums = plan.ring + 4 * (node.parent & plan.ring_mask)
-        for field in range(4):
-            put(work, new + POINT * j + field, flow[field])
-            put(work, sums + field, get(work, sums + field) + flow[field])
-        pivot = flow[4]
+        p0, q0, p1, q1, pivot = eliminate_branch(node, a, b, p0, q0, p1, q1)
+        put_four(work, new + POINT * j, (p0, q0, p1, q1))
+        add_four(work, plan.ring + 4 * (node.parent & plan.ring_mask), (p0, q0, p1, q1))
         nearest, lowest = smaller(magnitude(pivot), nearest), smaller(pivot, lowest)
         if extras is not None:
             sign = where(pivot < 0.0, -sign, sign)

@@ -81,29 +81,34 @@ def _flatten(plan: Plan, work: Floats) -> None:
 def _iterate(
     plan: Plan,
     extras: Extras | None,
-    factors: Array | None,
     work: Floats,
     status: Real,
     upright: Real,
     tol: float,
     max_iter: int,
 ) -> tuple[int, Real, Real, Real]:
-    """Iterate in the RUNNING lanes, from the tangent plane at the first point.
+    """Iterate in the RUNNING lanes. Returns the last point, the status, the count and `upright`.
 
-    The first pass makes the start point and is not counted; from the flat point it gives the
-    warm start, as do `factors` if there are any. `upright` is the orientation of the operating
-    point, or 0 if the first point is flat.
-
-    Returns the offset of the last point, the status, the iterations and `upright`.
+    `upright` is the orientation of the operating point. If it is 0, the start is the warm one
+    and sets it. Otherwise the first point holds an earlier solution. Either way a full step on
+    the tangent plane makes the start point, and is not counted.
     """
     old, new = 0, plan.point_size
     cost, iterations = spread(work, np.inf), spread(work, 0.0)
     floor = ROUNDING * ROUNDING
     first = 0
-    if factors is not None:
-        cost, lowest = warm_start(plan, factors, work, old)
-        status = where((status == RUNNING) & ~((lowest > 0.0) & (cost == cost)), STALLED, status)
-        first, upright = 1, spread(work, 1.0)
+    if any_lane(upright == 0.0):
+        if extras is None:
+            first = int(len(plan.factors) > 0)
+            if first:
+                cost, lowest = warm_start(plan, work, old)
+                usable = (lowest > 0.0) & (cost == cost)
+                status, upright = (
+                    where((status == RUNNING) & ~usable, STALLED, status),
+                    spread(work, 1.0),
+                )
+        if not first:
+            _flatten(plan, work)
     for k in range(first, max_iter + 1):
         active = status == RUNNING
         nearest, orientation = eliminate(plan, extras, work, old, new)
@@ -151,7 +156,6 @@ def _iterate(
 def _solve(
     plan: Plan,
     extras: Extras | None,
-    factors: Array | None,
     work: Floats,
     valid: Mask,
     upright: float,
@@ -167,12 +171,9 @@ def _solve(
             put(work, extras.pinned + k, np.nan)
     total, changed = spread(work, 0.0), valid
     while True:
-        if factors is None:
-            if upright == 0.0:
-                _flatten(plan, work)
         start = where(valid, RUNNING, BAD_INPUT)
         point, status, iterations, found = _iterate(
-            plan, extras, factors, work, start, spread(work, upright), tol, max_iter
+            plan, extras, work, start, spread(work, upright), tol, max_iter
         )
         total = total + where(changed, iterations, 0.0)
         if extras is not None:
@@ -199,9 +200,7 @@ def solve_one(
 ) -> tuple[int, int, int, float]:
     """Solve one case into vm and va. Returns what `_iterate` does."""
     valid = read_inputs(plan, work, p, q, source_vm, 0)
-    point, status, iterations, upright = _solve(
-        plan, extras, None, work, valid, upright, tol, max_iter
-    )
+    point, status, iterations, upright = _solve(plan, extras, work, valid, upright, tol, max_iter)
     write_voltages(plan, work, point, status == CONVERGED, vm, va, 0)
     return point, int(status), int(iterations), upright
 
@@ -210,7 +209,6 @@ def solve_one(
 def solve_many(
     plan: Plan,
     extras: Extras | None,
-    factors: Array | None,
     branches: Array,
     removed: Array,
     work: Floats,
@@ -236,9 +234,7 @@ def solve_many(
         if not any_lane(valid):
             continue
         valid = valid & read_inputs(plan, work, p, q, source_vm, row)
-        point, status, iterations, _ = _solve(
-            plan, extras, factors, work, valid, 0.0, tol, max_iter
-        )
+        point, status, iterations, _ = _solve(plan, extras, work, valid, 0.0, tol, max_iter)
         solved = status == CONVERGED
         scatter(out.outcome, row, 0, status)
         scatter(out.outcome, row, 1, iterations)

@@ -180,6 +180,33 @@ def wide_step(typing: Any, work: Any) -> Any:
     return types.intp(work), emit
 
 
+def _four(adding: bool) -> Callable[..., Any]:
+    def definition(typing: Any, work: Any, slot: Any, values: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            parts = [
+                _convert(context, builder, v, values.dtype, _held_by(work))
+                for v in cgutils.unpack_tuple(builder, args[2], 4)
+            ]
+            slots = [builder.add(args[1], args[1].type(k)) for k in range(4)]
+            places = [_address(context, builder, work, args[0], each) for each in slots]
+            if work.ndim == 1:
+                quad = ir.Constant(ir.VectorType(_DOUBLE, 4), ir.Undefined)
+                for k, part in enumerate(parts):
+                    quad = builder.insert_element(quad, part, _INT32(k))
+                parts, places = [quad], [builder.bitcast(places[0], quad.type.as_pointer())]
+            for part, place in zip(parts, places, strict=True):
+                total = builder.fadd(builder.load(place, align=8), part) if adding else part
+                builder.store(total, place, align=8)
+
+        return types.void(work, types.intp, values), emit
+
+    return _intrinsic(definition)
+
+
+# Store or add a tuple of four to adjacent slots. A single case takes one instruction for it.
+put_four, add_four = _four(adding=False), _four(adding=True)
+
+
 @_intrinsic
 def spread(typing: Any, work: Any, value: Any) -> Any:
     """A number as the kind of value that `work` holds."""

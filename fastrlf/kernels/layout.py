@@ -72,6 +72,7 @@ class Plan(NamedTuple):
     node_of: Array  # for each bus; unsupplied buses share one spare node after the last
     inputs: Array  # the buses whose loads are read
     injections: Array
+    factors: Array  # of the warm start; empty if its pivots are not safely positive
     recovery: Array  # for each bus if the forest is reduced, and otherwise empty
     roots: int
     per_mva: float

@@ -1,5 +1,5 @@
-"""The warm start of a batch. LinDistFlow's factors do not depend on the loads, so they are
-worked out once, and the first pass of each block does half the arithmetic on half the memory.
+"""The warm start. LinDistFlow's factors do not depend on the loads, so they are
+worked out once, and the first pass does half the arithmetic on half the memory.
 """
 
 import numpy as np
@@ -27,12 +27,12 @@ def factorize(nodes: Array, roots: int, factors: Array) -> bool:
 
 
 @routine
-def warm_start(plan: Plan, factors: Array, work: Floats, point: int) -> tuple[Real, Real]:
+def warm_start(plan: Plan, work: Floats, point: int) -> tuple[Real, Real]:
     """Put the warm start at `point`. Returns its cost and its lowest v."""
     for slot in range(plan.ring, plan.ring + 2 * (plan.ring_mask + 1)):
         put(work, slot, 0.0)
     for j in range(len(plan.nodes) - 1, plan.roots - 1, -1):
-        own, sums = factors[np.uint64(j)], plan.ring + 2 * (j & plan.ring_mask)
+        own, sums = plan.factors[np.uint64(j)], plan.ring + 2 * (j & plan.ring_mask)
         p = get(work, plan.loads + 2 * j) + get(work, sums)
         q = get(work, plan.loads + 2 * j + 1) + get(work, sums + 1)
         put(work, sums, 0.0)
@@ -44,7 +44,7 @@ def warm_start(plan: Plan, factors: Array, work: Floats, point: int) -> tuple[Re
             put(work, sums + part, get(work, sums + part) + flow[part])
     cost, lowest = spread(work, 0.0), spread(work, 1.0)
     for j in range(plan.roots, len(plan.nodes)):
-        node, own, slot = plan.nodes[np.uint64(j)], factors[np.uint64(j)], point + POINT * j
+        node, own, slot = plan.nodes[np.uint64(j)], plan.factors[np.uint64(j)], point + POINT * j
         v_parent = get(work, point + POINT * node.parent + V)
         p, q = get(work, slot + P0) + own.p1 * v_parent, get(work, slot + Q0) + own.q1 * v_parent
         w = node.k * v_parent
