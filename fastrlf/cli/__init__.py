@@ -176,7 +176,10 @@ def approximate(**options: Any) -> None:
 @click.argument("target", type=_PATH)
 @_reads_network
 def convert(**options: Any) -> None:
-    """Write NETWORK as a .m file, an .xlsx workbook or a folder of tables."""
+    """Write NETWORK in another format.
+
+    TARGET is a .m file, an .xlsx workbook, or a folder for CSV tables.
+    """
     from fastrlf.cli.commands import run_convert
 
     run_convert(**options)

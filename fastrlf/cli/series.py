@@ -162,6 +162,6 @@ def run_timeseries(network: str, profiles: Path, plot: Path | None, **options: A
         )
     if totals.failures:
         raise ConvergenceError(
-            f"{totals.failures:,} of {totals.steps:,} steps did not converge, and have no "
-            f"results: {listing(totals.failed, totals.failures, 5)}"
+            f"{totals.failures:,} of {totals.steps:,} steps did not converge, so the outputs "
+            f"are empty at: {listing(totals.failed, totals.failures, 5)}"
         )
