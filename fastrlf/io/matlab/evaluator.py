@@ -122,6 +122,8 @@ class _Evaluator:
         rest = steps[len(fields) :]
         if base[0] != "name" or len(rest) > 1 or any(how not in ("(", "{") for how, _ in rest):
             raise UnknownError("this kind of assignment is not evaluated")
+        if base[1] == "Inf":  # rows of plain numbers take it for the constant
+            raise UnknownError("Inf cannot be given another value")
         holder, (*path, key) = self.variables, [base[1], *fields]
         for name in path:
             holder = holder.setdefault(name, {})

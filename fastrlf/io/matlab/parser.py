@@ -26,7 +26,7 @@ _NUMBER = re.compile(
     r"(?:\d++(?:\.(?![*/^']|\.\.)\d*+)?|\.\d++)(?:[eEdD][-+]?\d++)?(?!\w)", re.ASCII
 )
 _STRING = re.compile(r"""'(?:[^'\n]|'')*+'|"(?:[^"\n]|"")*+\"""")
-_PLAIN_ROW = re.compile(r"[-+0-9.eE \t,]++(?=[;\n%\]])")
+_PLAIN_ROW = re.compile(r"(?:[-+0-9.eE \t,]++|Inf)++(?=[;\n%\]])")
 _OPERATOR = re.compile(r"\|\|?|&&?|[=~!<>]=|[<>:+-]|\.?[*/]")
 _POWER = re.compile(r"\.?\^")
 _FIELD = re.compile(r"\.([A-Za-z]\w*+)", re.ASCII)
