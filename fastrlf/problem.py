@@ -9,7 +9,7 @@ import numpy as np
 from fastrlf.errors import UnsupportedError
 from fastrlf.kernels import branch_flow, layout
 from fastrlf.kernels.fast_path import read_one
-from fastrlf.kernels.layout import BFM, POINT, QE2, Floats, Problem, Scratch
+from fastrlf.kernels.layout import BFM, QE2, Floats, Problem, Scratch
 from fastrlf.network import Network
 
 if TYPE_CHECKING:
@@ -106,7 +106,3 @@ class Workspace:
         """The voltage magnitude of each bus at x."""
         v = np.concatenate([self.problem.v_source, x[3 * self.count : 4 * self.count], [np.nan]])
         return np.sqrt(v[self.plan.node_of])
-
-    def point_rows(self) -> Floats:
-        """The first point of `state`, with a row for each node."""
-        return self.state[: POINT * len(self.tree.nodes)].reshape(-1, POINT)
