@@ -16,7 +16,7 @@ from fastrlf.errors import (
     UnsupportedError,
 )
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 _HOMES = {
     "BatchResult": "batch.result",

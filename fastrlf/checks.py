@@ -76,6 +76,14 @@ def identifiers(name: str, values: Any) -> Array:
     return array.astype(np.int64, copy=False)
 
 
+def names(name: str, values: Any, count: int) -> Array:
+    """A read-only column of text, in which "" is no name."""
+    array = np.array(values, str)
+    if array.shape not in ((), (count,)):
+        raise InputError(f"{name} has the shape {array.shape}; give one name for each bus")
+    return frozen(array) if array.ndim else np.broadcast_to(array, count)
+
+
 class Lookup:
     """Finds the positions of ids."""
 

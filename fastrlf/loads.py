@@ -16,6 +16,12 @@ def bus_positions(net: Network, name: str, labels: Any) -> Array:
     """Where the buses of a pandas index stand in the network."""
     ids = checks.identifiers(f"the labels of {name}", list(labels))
     found = net._lookup.find(ids)
+    if ids.dtype.kind == "U" and (found < 0).any():
+        names, rows, counts = np.unique(net.bus_name, return_index=True, return_counts=True)
+        named = checks.Lookup(names).find(ids)
+        found = np.where(
+            (found < 0) & (named >= 0) & (counts[named] == 1) & (ids != ""), rows[named], found
+        )
     unknown = (found < 0) | (found >= len(net.bus_ids))
     if unknown.any():
         raise InputError(

@@ -31,6 +31,7 @@ class Network:
     name: str
     base_mva: float
     bus_ids: Array
+    bus_name: Array
     p_load_mw: Floats
     q_load_mvar: Floats
     g_shunt_mw: Floats
@@ -91,6 +92,7 @@ class Network:
         junction_ids: ArrayLike = (),
         branch_ids: ArrayLike | None = None,
         name: str = "",
+        bus_name: ArrayLike = "",
         **columns: ArrayLike,
     ) -> None:
         own = self.__dict__
@@ -103,6 +105,7 @@ class Network:
             own[key] = checks.frozen(checks.identifiers(key, values))
         numbers = np.arange(len(self.from_bus)) if branch_ids is None else branch_ids
         own["branch_ids"] = checks.frozen(checks.identifiers("branch_ids", numbers))
+        own["bus_name"] = checks.names("bus_name", bus_name, len(self.bus_ids))
         self._locate()
         own |= _defaults(tuple(self._count(table) for table in _FIRST_COLUMN))
         self._fill({"r_pu": r_pu, "x_pu": x_pu, **columns})
@@ -121,7 +124,10 @@ class Network:
         """
         changes = {key: self._patched(key, value) for key, value in changes.items()}
         if not changes.keys() <= FIELDS.keys():
-            return Network(**self._arguments() | changes)
+            unnamed: dict[str, Any] = (
+                {} if checks.has_any(self.bus_name) else {"bus_name": ""}
+            )  # fits any length
+            return Network(**self._arguments() | unnamed | changes)
         other = self._shallow_copy()
         other._fill(changes)
         return other
@@ -144,7 +150,7 @@ class Network:
         return values
 
     def _arguments(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("name", "base_mva", *IDS, *FIELDS)}
+        return {key: getattr(self, key) for key in ("name", "base_mva", "bus_name", *IDS, *FIELDS)}
 
     def _count(self, table: str) -> int:
         return len(getattr(self, _FIRST_COLUMN[table]))
@@ -157,6 +163,11 @@ class Network:
             return f"branch {ends} ({self.branch_ids[row] if named else f'row {row + 1}'})"
         bus = getattr(self, _FIRST_COLUMN[table])[row]
         return f"{table} {bus}" if table in ("bus", "junction") else f"the {table} at bus {bus}"
+
+    def _bus_text(self, row: int | np.integer[Any]) -> str:
+        """A bus in summaries: its id, and its name if it has one."""
+        bus, name = str(self.bus_ids[row]), self.bus_name[row]
+        return f"{bus} ({name})" if name not in ("", bus) else bus
 
     def _locate(self) -> None:
         """Check the ids, and find the position of every bus that is referred to."""

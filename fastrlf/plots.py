@@ -1,5 +1,6 @@
 """The command line's plots. They need the extra `plot`, and no screen."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,8 +32,10 @@ def _axes(path: Path, title: str, x_label: str) -> Iterator[Any]:
     axes.ticklabel_format(axis="y", useOffset=False)
     yield axes
     figure.legend(loc="outside lower center", ncols=3, frameon=False)
+    # In memory first, as the PDF writer hides a full disk behind an error of its own.
+    figure.savefig(picture := io.BytesIO(), format=path.suffix[1:].lower())
     with whole_or_nothing(path) as partial:
-        figure.savefig(partial)
+        partial.write_bytes(picture.getbuffer())
 
 
 def plot_profile(result: Result, path: Path) -> None:
@@ -49,7 +52,7 @@ def plot_profile(result: Result, path: Path) -> None:
         axes.plot(
             depth[ends].ravel(), (vm[ends] * gap).ravel(), style, color=_BLUE, lw=1, label="Feeder"
         )
-        label = _plain(f"Lowest: bus {net.bus_ids[lowest]}, {result.vm_pu[lowest]:.4f} p.u.")
+        label = _plain(f"Lowest: bus {net._bus_text(lowest)}, {result.vm_pu[lowest]:.4f} p.u.")
         axes.plot(depth[tree.node_of[lowest]], result.vm_pu[lowest], "o", color=_RED, label=label)
         axes.locator_params(axis="x", integer=True)
         limit = net.vm_min_pu[lowest]
@@ -69,8 +72,14 @@ def plot_pv_curve(net: Network, found: Loadability, path: Path) -> None:
 
 
 def plot_series(net: Network, times: Array, low: Floats, high: Floats, path: Path) -> None:
-    dated = times.dtype.kind == "M"
-    with _axes(path, f"Voltage range of {net.name}", "Time" if dated else "Step") as axes:
+    dated, x_label = (
+        times.dtype.kind == "M",
+        {"M": "Time", "m": "Hours"}.get(times.dtype.kind, "Step"),
+    )
+    if times.dtype.kind == "m":  # a clock that passes midnight goes on counting
+        hours = times / np.timedelta64(1, "h")
+        times = hours + 24 * np.cumsum(np.diff(hours, prepend=hours[0]) < 0)
+    with _axes(path, f"Voltage range of {net.name}", x_label) as axes:
         axes.plot(times, high, color=_BLUE, lw=0.8, label="Highest bus")
         axes.plot(times, low, color=_RED, lw=0.8, label="Lowest bus")
         if np.isnan(low).any():

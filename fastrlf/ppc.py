@@ -31,6 +31,20 @@ GEN_COLUMNS = {"gen_p_mw": PG, "gen_q_mvar": QG, "gen_q_max_mvar": QMAX, "gen_q_
 # Fields in which pandapower's `to_ppc` keeps what the three matrices cannot.
 _SHUNT_FIELDS = ("branch_g", "branch_g_asym", "branch_b_asym")
 _DEVICES = ("dcline", "svc", "tcsc", "ssc", "vsc", "bus_dc", "bus3p", "line3p")
+# MATPOWER's branches have no conductance and no unequal end shunts. Those are added to the bus
+# shunts, and this field says what was added, so that fastrlf can give it back to the branches.
+LUMPED = "lumped_branch_shunts"
+READ_FIELDS = (
+    "baseMVA",
+    "bus",
+    "gen",
+    "branch",
+    "branch_r_asym",
+    "branch_x_asym",
+    LUMPED,
+    *_SHUNT_FIELDS,
+    *_DEVICES,
+)
 
 
 def _row(matrix: str) -> Callable[[int], str]:
@@ -134,6 +148,9 @@ def arguments_from_ppc(ppc: Mapping[str, Any]) -> dict[str, Any]:
             checks.column(key, ppc.get(key, 0), len(branch), "branch") for key in _SHUNT_FIELDS
         )
         arguments |= end_shunts(*shunts)
+    names = ppc.get("bus_name")
+    if isinstance(names, list | np.ndarray) and len(names) == len(bus):
+        arguments["bus_name"] = [name.strip() if isinstance(name, str) else "" for name in names]
     # People type 0 for a limit that they do not care about.
     arguments["vm_max_pu"] = np.where(bus[:, VMAX] == 0, np.inf, bus[:, VMAX])
     return arguments

@@ -9,8 +9,8 @@ from fastrlf import checks
 from fastrlf.errors import ConvergenceError, InputError
 from fastrlf.kernels.layout import Floats, V
 from fastrlf.loads import checked_loads
-from fastrlf.methods.dispatch import run, start_from
-from fastrlf.methods.options import DEFAULT, checked_options
+from fastrlf.methods.dispatch import run, run_again, start_from
+from fastrlf.methods.options import DEFAULT, Options, checked_options
 from fastrlf.network import Network
 from fastrlf.result import Result
 from fastrlf.studies.diagnosis import explain
@@ -72,10 +72,19 @@ def solve(
     p, q = checked_loads(net, p_load_mw, q_load_mvar)
     if isinstance(init, Result):
         start = _earlier(net, init)
+    return solve_checked(net, p, q, options, start, check)
+
+
+def solve_checked(
+    net: Network, p: Floats, q: Floats, options: Options, start: Floats | None, check: bool
+) -> Result:
+    """`solve`, for arguments that have been checked."""
     result = run(net, p, q, net._tree.source_vm, options, start)
     if not result.converged:
-        if start is not None and method == _METHOD:
+        if start is not None and options.method == _METHOD:
             result = run(net, p, q, net._tree.source_vm, options)  # the warm start may do better
+        if not result.converged:
+            result = run_again(net, p, q, net._tree.source_vm, options) or result
         if not result.converged:
             facts = (result.status, result.iterations, result._node_field(V))
             result._explain = partial(explain, net, p, q, options, *facts)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +22,7 @@ if TYPE_CHECKING:
 # Past these sizes a sparse factorisation beats the dense Schur complement.
 _MOST_BORDERS = 160
 _MOST_TRACES = 500_000
+_MOST_ROUNDS = 12
 
 
 class Tree:
@@ -62,6 +62,7 @@ class Tree:
         self.extras = self._extras() if slots else None
         self.reduction = None if slots else reduce_plan(self.plan, *self.loads, generation)
         self.fits_dense = size <= _MOST_BORDERS and size * len(self.borders.spine) <= _MOST_TRACES
+        self.can_mislead = size > 0 or bool(min(nodes["r"].min(), nodes["x"].min()) < 0)
         self.work_size = self.plan.size
         if self.extras is not None and self.fits_dense:
             self.work_size = self.extras.matrix + self.extras.width * (size + 1)
@@ -128,12 +129,15 @@ class Tree:
             width=width,
             columns=columns,
             matrix=columns + 2 * width * length,
+            rounds=0,
         )
 
-    @cached_property
-    def limited_extras(self) -> Extras | None:
-        """`extras`, with the reactive limits in force."""
-        return self.extras and self.extras._replace(borders=self.borders.limited())
+    def extras_for(self, limits: str) -> Extras | None:
+        """`extras`, with the rule for reactive limits that Options.q_limits names."""
+        if not limits or self.extras is None:
+            return self.extras
+        rounds = _MOST_ROUNDS * (limits == "release")
+        return self.extras._replace(borders=self.borders.limited(), rounds=rounds)
 
     def branches(self, net: Network) -> Array:
         """The caller's branches as layout.BRANCH records."""

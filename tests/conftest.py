@@ -1,11 +1,14 @@
 import os
+import subprocess
 import sys
 import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
+from numba.core import event
 
 from fastrlf.cli import main
+from fastrlf.kernels.jit import TOPICS
 
 settings.register_profile(
     "seeded",
@@ -16,6 +19,21 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    if not hasattr(session.config, "workerinput") and not session.config.option.collectonly:
+        subprocess.run(
+            [sys.executable, "-m", "fastrlf", "compile"], check=True, capture_output=True
+        )
+
+
+@pytest.fixture(autouse=True)
+def nothing_compiles():
+    """After `fastrlf compile`, no use of fastrlf may compile. A new kernel needs a job there."""
+    with event.install_recorder("numba:compile") as recorder:
+        yield
+    assert not {each.data["dispatcher"] for _, each in recorder.buffer} & TOPICS.keys()
 
 
 @pytest.fixture

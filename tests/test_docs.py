@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 
 import pytest
 
@@ -19,7 +20,7 @@ def blocks(page, language):
 
 def commands(page):
     lines = "".join(blocks(page, "sh")).splitlines()
-    return [found[1] for line in lines if (found := re.search(r"(?:^|bin/)fastrlf (.*)", line))]
+    return [found[1] for line in lines if (found := re.search(r"(?:^|&& )fastrlf (.*)", line))]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
@@ -33,8 +34,7 @@ def test_python_examples(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("line", [line for page in PAGES for line in commands(page)])
 def test_command_examples(line, command, tmp_path):
     circuit(tmp_path, "")
-    (tmp_path / "profiles.csv").write_text("time,load_factor\n2025-01-01 00:00,0.62\n")
-    (tmp_path / "feeder.csv").write_text("from,to,r_ohm,x_ohm,p_kw,q_kvar\n1,2,1,1,100,50\n")
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     code, _, errors = command(*shlex.split(line, comments=True))
     assert code == 0, errors
 

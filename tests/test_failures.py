@@ -48,8 +48,7 @@ def test_a_solution_beyond_the_warm_starts_reach_is_not_denied():
     net = random_network(148, pv=1, loops=2)
     p, q = -300 * net.p_load_mw, -300 * net.q_load_mvar
     assert loadability(net, p, q).factor == pytest.approx(317.9 / 300, 1e-3)
-    with pytest.raises(ConvergenceError, match="though one exists"):
-        solve(net, p, q)
+    assert admittance_residual(net, solve(net, p, q), p, q) < 1e-6
 
 
 def test_no_load_has_no_limit():

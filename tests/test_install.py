@@ -9,6 +9,7 @@ import pytest
 
 import fastrlf
 from fastrlf.errors import optional
+from fastrlf.kernels import notice
 from tests.support import ROOT, python
 
 
@@ -77,8 +78,6 @@ def test_a_wheel_compiles_once_and_says_so(tmp_path):
     subprocess.run([sys.executable, "-c", build], cwd=source, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
     assert (site / "fastrlf" / "py.typed").exists()
-    # A file in the place of the cache folder makes the package unwritable, even for root.
-    (site / "fastrlf" / "kernels" / "__pycache__").touch()
     environment = {
         "PYTHONPATH": str(site),
         "HOME": str(tmp_path),
@@ -91,6 +90,28 @@ def test_a_wheel_compiles_once_and_says_so(tmp_path):
         )
         for _ in range(2)
     )
-    assert ("Compiling" in first.stderr, second.stderr) == (True, "")
+    assert "for single solves. 'fastrlf compile'" in first.stderr
+    assert second.stderr == ""
     assert "0.91309" in second.stdout
-    assert list(tmp_path.rglob("*.nbi"))
+    assert list((tmp_path / "cache").rglob("*.nbi"))
+    assert not list(site.rglob("*.nb?"))
+
+
+def test_numba_disable_jit_gets_a_clear_error():
+    code = """if True:
+        import fastrlf
+        try:
+            fastrlf.solve(fastrlf.case("case33bw"))
+        except fastrlf.UnsupportedError as error:
+            print(error)
+    """
+    assert "NUMBA_DISABLE_JIT is set" in python(code, NUMBA_DISABLE_JIT="1")
+
+
+@pytest.mark.parametrize(("watched", "lines"), [(False, 0), (True, 1)])
+def test_a_program_hears_of_compiling_once_and_only_if_watched(watched, lines, monkeypatch, capsys):
+    monkeypatch.setattr(notice, "_said", set())
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
+    for topic in ("batches", "single solves"):
+        notice.compiling(topic, is_cached=True)
+    assert capsys.readouterr().err.count("fastrlf compile") == lines

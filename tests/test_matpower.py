@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import fastrlf
 from fastrlf import FastrlfError, InputError, read
-from fastrlf.io.matlab.evaluator import evaluate_case
+from fastrlf.io.matlab.evaluator import evaluate
 from fastrlf.io.matpower import to_ppc
 from tests.support import MATPOWER, assert_same_solution, two_bus_voltages
 
@@ -28,7 +28,7 @@ VOLTAGE = two_bus_voltages(1, 0.5, 0.02, 0.04)[0]
 
 
 def value(text):
-    return evaluate_case(f"a = [1 2 3; 4 5 6]; k = 2;\n{text};\nmpc.x = x;")["x"].tolist()
+    return evaluate(f"a = [1 2 3; 4 5 6]; k = 2;\n{text};\nmpc.x = x;")[0]["x"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -238,3 +238,32 @@ def test_fuzzed_files_give_a_network_or_an_error(tmp_path_factory, edits, tail):
             assert len(read(path).bus_ids) > 0
         except FastrlfError as error:
             assert "fuzzed.m" in str(error)  # noqa: PT017
+
+
+def test_fields_that_no_load_flow_reads_need_not_be_understood(tmp_path):
+    text = (MATPOWER / "case18.m").read_text() + "mpc.tariff = zeros(6, 4, 2);\n"
+    text += "mpc.tariff(:, 1, 2) = 0.3;\nmpc.study(2).cost = lookup(3);\nmpc.tariff.a.b = 1;\n"
+    (tmp_path / "a.m").write_text(text)
+    assert fastrlf.read(tmp_path / "a.m").r_pu.tolist() == fastrlf.case("case18").r_pu.tolist()
+    for use in ("mpc.bus(1, 3) = mpc.tariff(1);", "mpc.gen = mpc.study;"):
+        (tmp_path / "a.m").write_text(text + use)
+        with pytest.raises(fastrlf.UnsupportedError, match=f"line {text.count(chr(10)) + 1}:"):
+            fastrlf.read(tmp_path / "a.m")
+
+
+@pytest.mark.parametrize(
+    "form", ["{0}({1},:) = [{2}];", "{0}(end+1,:) = [{2}];", "{0} = [{0}; {2}];"]
+)
+def test_a_case_that_grows_row_by_row_stays_within_the_budget(form, tmp_path):
+    lines = ["mpc.baseMVA = 10; mpc.gen = [1 0 0 9 -9 1 10 1 9 0]; mpc.bus = []; mpc.branch = [];"]
+    for k in range(1, 3001):
+        lines.append(
+            form.format("mpc.bus", k, f"{k} {1 + 2 * (k == 1)} {k}e-6 0 0 0 1 1 0 11 1 2 0")
+        )
+        lines.append(
+            form.format("mpc.branch", k - 1, f"{k // 2} {k} .01 .01 0 0 0 0 0 0 1") * (k > 1)
+        )
+    (tmp_path / "rows.m").write_text("\n".join(lines))
+    net = fastrlf.read(tmp_path / "rows.m")
+    np.testing.assert_allclose(net.p_load_mw, np.arange(1, 3001) * 1e-6)
+    assert net.from_bus.tolist() == [k // 2 for k in range(2, 3001)]

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from pypower.api import ppoption, runpf
 
+import fastrlf
 from fastrlf import InputError, Network, case, solve, solve_batch
 from fastrlf.io.matpower import to_ppc
 from tests.support import (
@@ -160,3 +161,48 @@ def test_a_loop_closed_by_a_breaker():
 def test_undetermined_networks_are_named(net, message):
     with pytest.raises(InputError, match=message):
         solve(net, enforce_q_limits=True)
+
+
+def assert_limits_are_consistent(net, vm, q):
+    """Each regulating generator holds its voltage, or stands at the limit that explains why not."""
+    holds = ~np.isnan(net.gen_vm_pu)
+    error = (vm[positions(net, net.gen_bus)] - net.gen_vm_pu)[holds]
+    q, low, high = q[holds], net.gen_q_min_mvar[holds], net.gen_q_max_mvar[holds]
+    assert ((q > low - 1e-7) & (q < high + 1e-7)).all()
+    assert (((error > -2e-6) | (q > high - 1e-7)) & ((error < 2e-6) | (q < low + 1e-7))).all()
+
+
+@given(seeds)
+def test_a_generator_is_released_when_its_voltage_comes_back(seed):
+    net = random_network(seed, pv=4, loops=seed % 2).replace(gen_q_min_mvar=-3, gen_q_max_mvar=2)
+    for options in ({}, {"linear_solver": "superlu"}):
+        result = fastrlf.solve(net, enforce_q_limits=True, **options)
+        assert_limits_are_consistent(net, result.vm_pu, result.q_gen_mvar)
+    scales = np.linspace(0.5, 1.2, 9)[:, None]
+    many = fastrlf.solve_batch(
+        net, scales * net.p_load_mw, enforce_q_limits=True, outputs=["voltages", "flows"]
+    )
+    for vm, q in zip(many.vm_pu, many.q_gen_mvar, strict=True):
+        assert_limits_are_consistent(net, vm, q)
+
+
+def test_limits_that_cycle_end_with_a_warning():
+    """Behind a capacitor more Q lowers the voltage, so neither state is consistent."""
+    net = two_buses(0.1, 0, 0.001, -0.1, gen_bus=[2], gen_vm_pu=0.97, gen_q_max_mvar=0.1)
+    with pytest.warns(fastrlf.FastrlfWarning, match="bus 2 stays at a reactive limit"):
+        result = fastrlf.solve(net, enforce_q_limits=True)
+    with pytest.warns(fastrlf.FastrlfWarning, match="bus 2 stays at a reactive limit"):
+        many = fastrlf.solve_batch(net, net.p_load_mw[None], enforce_q_limits=True)
+    assert (result.q_gen_mvar[0], many.vm_pu[0, 1]) == pytest.approx((0.1, result.vm_pu[1]))
+
+
+def test_a_solution_behind_a_series_capacitor_is_found():
+    net = fastrlf.Network(
+        base_mva=1, bus_ids=[0, 1, 2], from_bus=[0, 1], to_bus=[1, 2], source_bus=0,
+        r_pu=[0.001, 0.13], x_pu=[-0.13, 0.1], p_load_mw=[0, 0.75, 0.38],
+        q_load_mvar=[0, 0.19, 0.14], gen_bus=[2], gen_p_mw=1.25, gen_vm_pu=1.02,
+    )  # fmt: skip
+    result = fastrlf.solve(net)
+    assert admittance_residual(net, result) < 1e-8
+    assert result.vm_pu[1] == pytest.approx(0.71454, abs=1e-5)  # pandapower's
+    assert fastrlf.solve_batch(net, net.p_load_mw[None]).vm_pu[0] == pytest.approx(result.vm_pu)

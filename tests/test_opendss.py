@@ -1,6 +1,7 @@
 """OpenDSS circuits, against OpenDSS's own solution."""
 
 import os
+import re
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 import fastrlf
 from fastrlf import ConvergenceError, InputError, UnsupportedError, read, solve
 from fastrlf.io.opendss.script import solved_circuit
-from tests.support import SHARED, needs_shared
+from tests.support import SHARED, needs_shared, voltages_by_bus
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -150,3 +151,71 @@ def test_the_ieee_feeders_keep_their_load_and_stay_close(name, mean_error):
     )
     assert net.p_load_mw.sum() == pytest.approx(load)
     assert np.abs(solve(net).vm_pu - [means[str(bus)] for bus in net.bus_ids]).mean() < mean_error
+
+
+def bank(*pairs):
+    units = (
+        f"new transformer.p{k} phases=1 buses=[a.{pair} b.{k}] kvs=[11 1.90526] kvas=[500 500] xhl=5\n"
+        for k, pair in enumerate(pairs, 1)
+    )
+    return "".join(units) + f"new load.b bus1=b kv=3.3 kw=900 {FREE}\n"
+
+
+AWKWARD = {
+    "bank beside a unit": bank("1.3", "2.1", "3.2")
+    + "new transformer.t buses=[a b] conns=[delta wye] kvs=[11 3.3] kvas=[1500 1500] xhl=5\n",
+    "capacitors between phases": "".join(
+        f"new capacitor.c{k} phases=1 bus1=a.{k} bus2=a.{k % 3 + 1} kv=11 kvar=300\n"
+        for k in (1, 2, 3)
+    ),
+    "jumper within a bus": "new line.l phases=1 bus1=a.2 bus2=x.2 r1=.1 x1=.1\n"
+    f"new line.j phases=1 bus1=x.2 bus2=x.3 switch=yes\nnew load.x phases=1 bus1=x.3 kv=6.35 kw=1 {FREE}\n",
+    "phases on high nodes": "new line.h bus1=a bus2=m.7.8.9 r1=.3 x1=.3\nnew line.i bus1=m.7.8.9 bus2=b r1=.3 x1=.3\n"
+    f"new load.b bus1=b kv=11 kw=900 {FREE}\n",
+    "single-phase sources": "".join(
+        f"new vsource.s{k} phases=1 bus1=a.{k} basekv=6.35 angle={100 - 120 * k} r1=1 x1=9\n"
+        for k in (1, 2, 3)
+    ),
+    "xscarray": f"new transformer.t buses=[a b] kvs=[11 3.3] kvas=[1500 1500] xscarray=[2]\nnew load.b bus1=b kv=3.3 kw=900 {FREE}\n",
+    "quoted file": "new loadshape.s npts=2 mult=\"file=shape.csv\"\nnew loadshape.t npts=2 mult='file=shape.csv'\n",
+    "stray NUL": "\0\n",
+}
+
+
+@pytest.mark.parametrize("part", AWKWARD)
+def test_awkward_circuits_keep_their_solution(part, tmp_path):
+    (tmp_path / "shape.csv").write_text("1\n0.5\n")
+    path = circuit(tmp_path, AWKWARD[part])
+    with pytest.warns(fastrlf.FastrlfWarning) as said:
+        net = read(path)
+    assert len(said) == 1
+    assert voltages_by_bus(net) == pytest.approx(opendss_solution(path)[0], abs=1e-4)
+
+
+@pytest.mark.parametrize("part", ["three windings", "split phase", "regulator"])
+def test_missing_voltage_bases_are_worked_out(part, tmp_path):
+    stated = read(circuit(tmp_path, PARTS[part]))
+    (tmp_path / "Master.dss").write_text(HEAD + PARTS[part])
+    found = read(tmp_path / "Master.dss")
+    np.testing.assert_allclose(found.base_kv, stated.base_kv, rtol=1e-3)
+    np.testing.assert_allclose(
+        solve(found).vm_pu * found.base_kv, solve(stated).vm_pu * stated.base_kv, rtol=1e-4
+    )
+
+
+def test_an_equivalent_that_differs_says_so_with_the_figures(tmp_path):
+    path = circuit(
+        tmp_path, "new line.b bus1=a bus2=far r1=3 x1=3\nnew load.far bus1=far kv=11 kw=3000\n"
+    )
+    with pytest.warns(fastrlf.FastrlfWarning) as said:
+        read(path)
+    means, power, _ = opendss_solution(path)
+    pattern = rf"in place of {power:.4g} .*worst bus, far, .*{means['far']:.4f}.*Load.far.*vminpu"
+    assert re.search(pattern, str(said[1].message))
+
+
+@needs_shared
+def test_public_circuits_that_are_awkward():
+    assert len(read(SHARED / "opendss/ckt5/Master_ckt5.dss").bus_ids) > 2900
+    supplied = solve(read(SHARED / "opendss/NEVTestCase/NEVMASTER.DSS")).p_source_mw.sum()
+    assert supplied == pytest.approx(27.8, rel=0.03)

@@ -114,7 +114,7 @@ def test_every_spelling_gives_the_same_network(text, encoded, table):
         (HEADER.replace("\n", ",c_nf\n") + "1,2,1,1,1,1,200\n", {}, "frequency_hz="),
     ],
 )
-def test_nothing_is_guessed(text, options, message, table):
+def test_what_is_missing_is_asked_for(text, options, message, table):
     with pytest.raises(InputError, match=f"feeder.csv.*{message}"):
         table(text, **options)
 

@@ -6,7 +6,7 @@ import pytest
 
 import fastrlf
 from fastrlf.cli import series
-from fastrlf.io.profiles import readers
+from fastrlf.io.profiles import sources as readers
 
 NET = fastrlf.case("case33bw")
 TIMES = pd.date_range("2025-02-01 12:00", periods=5, freq="12h")
@@ -86,7 +86,6 @@ def test_zones_clocks_and_step_numbers(run):
         ("time,p_kw_18\n0,1\n", "only one of P and Q"),
         ("time,factor,wind\n0,1,1\n", "'wind' is not understood"),
         ("time,factor,source_vm_pu\n0,1,1\n1,1,0\n", "row 3: the source voltage"),
-        ("p_kw_18,q_kvar_18\n1,1\n", "no time column"),
         ("time,factor\n", "no rows"),
         ("0,1\n1,1\n", "no header"),
     ],

@@ -1,8 +1,11 @@
 """A drop-in `runpf` for PYPOWER. See docs/pypower.md."""
 
+import io
 import os
+import re
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,14 +13,52 @@ import numpy as np
 from fastrlf import ppc as mp
 from fastrlf.errors import InputError, UnsupportedError, optional
 from fastrlf.generators import share_reactive
-from fastrlf.io import read
-from fastrlf.io.matpower import to_ppc
-from fastrlf.methods.options import DEFAULT
+from fastrlf.io.files import naming, read_text, require_writable, same_file, whole_or_nothing
+from fastrlf.io.matpower import case_in, network_of_case
+from fastrlf.loads import checked_loads
+from fastrlf.methods.options import DEFAULT, checked_options
 from fastrlf.network import Network
 from fastrlf.result import FLOWS, Result
-from fastrlf.solving import solve
+from fastrlf.solving import solve_checked
 
 __all__ = ["runpf"]
+
+
+def _read_m(path: Path) -> dict[str, Any]:
+    """The case with all its own columns, which a Network does not keep."""
+    with naming(path):
+        case = case_in(read_text(path))[0]
+        if case is None:
+            raise InputError("the file builds no MATPOWER case; it should set mpc.bus and its kin")
+        base_mva = network_of_case(_with_reference(case), path.stem).base_mva
+    matrices: dict[str, Any] = {
+        k: case[k] for k in ("bus", "gen", "branch", "gencost", "areas") if k in case
+    }
+    for key, width in (("gen", 21), ("branch", 13)):  # as PYPOWER's version 2 has them
+        matrices[key] = np.pad(case[key], ((0, 0), (0, max(width - case[key].shape[1], 0))))
+    return {"version": "2", "baseMVA": base_mva, **matrices}
+
+
+def _save(api: Any, results: dict[str, Any], target: Path) -> None:
+    with whole_or_nothing(target) as partial:
+        api.savecase(str(partial), results)
+        if target.suffix == ".py":  # PYPOWER writes inf and nan without defining them
+            text = partial.read_text()
+            partial.write_text(re.sub(r"(?<=[ \[-])(inf|nan)(?=[,\]])", r'float("\1")', text))
+
+
+def _targets(casedata: Any, fname: str, solvedcase: str) -> Path:
+    """Refuse outputs that would replace the case. Returns the name that PYPOWER saves under."""
+    saved = Path(solvedcase or "unused")
+    saved = saved if saved.suffix in (".py", ".mat") else saved.with_name(saved.name + ".py")
+    stem = os.fspath(casedata) if isinstance(casedata, str | os.PathLike) else ""
+    inputs = [Path(stem + end) for end in ("", ".py", ".mat") if os.path.isfile(stem + end)]
+    for target in [Path(fname)] * bool(fname) + [saved] * bool(solvedcase):
+        if any(same_file(target, each) for each in inputs[:1]):
+            raise InputError(f"cannot write {target}: it is the input; choose a new name")
+        if target.is_file():
+            require_writable(target)
+    return saved
 
 
 def _load(api: Any, casedata: Any) -> dict[str, Any]:
@@ -26,7 +67,7 @@ def _load(api: Any, casedata: Any) -> dict[str, Any]:
     elif isinstance(casedata, str | os.PathLike):
         casedata = os.fspath(casedata)
         if casedata.endswith(".m"):
-            casedata = to_ppc(read(casedata))
+            casedata = _read_m(Path(casedata))
     ppc = api.loadcase(casedata)  # a deep copy
     if not isinstance(ppc, dict):
         raise InputError(f"PYPOWER cannot load the case {casedata!r:.80}")
@@ -79,6 +120,7 @@ def runpf(
         raise UnsupportedError("PF_DC asks for a DC load flow, which fastrlf does not offer")
     if options["ENFORCE_Q_LIMS"] not in (0, 1):
         raise UnsupportedError("ENFORCE_Q_LIMS=2 (one limit at a time) is not supported; use 1")
+    saved = _targets(casedata, fname, solvedcase)
     ppc, started = api.ext2int(_load(api, casedata)), time.perf_counter()
     # The caller's bus numbers go into the network, so that messages use them.
     numbers, case = ppc["order"]["bus"]["i2e"], dict(ppc)
@@ -89,13 +131,12 @@ def runpf(
     ):
         case[key] = ppc[key].copy()
         case[key][:, columns] = numbers[ppc[key][:, columns].astype(int)]
-    result = solve(
-        Network.from_ppc(_with_reference(case)),
+    network = Network.from_ppc(_with_reference(case))
+    settings = checked_options(
         tol=max(min(options["PF_TOL"], DEFAULT.tol), 1e-10),
         max_iter=None if options["PF_MAX_IT"] == defaults["PF_MAX_IT"] else options["PF_MAX_IT"],
-        enforce_q_limits=bool(options["ENFORCE_Q_LIMS"]),
-        check=False,
-    )
+    )._replace(q_limits="hold" if options["ENFORCE_Q_LIMS"] else "")
+    result = solve_checked(network, *checked_loads(network, None, None), settings, None, False)
     _store(ppc, result)
     ppc["et"], ppc["success"] = time.perf_counter() - started, int(result.converged)
     results = api.int2ext(ppc)
@@ -104,10 +145,11 @@ def runpf(
     if options["VERBOSE"]:
         print(f"fastrlf: {result.message}")
     if result.converged and fname:
-        with open(fname, "a") as report:
-            api.printpf(results, report, options)
+        api.printpf(results, text := io.StringIO(), options)
+        with naming(f"cannot write {fname}"), open(fname, "a") as report:
+            report.write(text.getvalue())
     elif result.converged:
         api.printpf(results, sys.stdout, options)
     if solvedcase:
-        api.savecase(solvedcase, results)
+        _save(api, results, saved)
     return results, results["success"]

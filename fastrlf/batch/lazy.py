@@ -15,7 +15,11 @@ from fastrlf.kernels.layout import Array
 from fastrlf.methods.options import Options
 from fastrlf.network import Network
 
-_OVER_SCENARIOS = {"bus_vm_min_pu": np.fmin, "bus_vm_max_pu": np.fmax}
+_OVER_SCENARIOS = {
+    "bus_vm_min_pu": np.fmin,
+    "bus_vm_max_pu": np.fmax,
+    "branch_max_loading_percent": np.fmax,
+}
 
 
 def _solve_block(

@@ -65,9 +65,12 @@ class BatchResult:
     vm_min_bus = _Output("summary")
     vm_max_bus = _Output("summary")
     max_loading_percent = _Output("summary")
-    # For each bus, over the scenarios that converged.
+    undervoltage_pu = _Output("summary")
+    overvoltage_pu = _Output("summary")
+    # For each bus or branch, over the scenarios that converged.
     bus_vm_min_pu = _Output("summary", "bus_ids", by_scenario=False)
     bus_vm_max_pu = _Output("summary", "bus_ids", by_scenario=False)
+    branch_max_loading_percent = _Output("summary", "branch_ids", by_scenario=False)
 
     def __init__(self, network: Network, arrays: Mapping[str, Any], index: Any = None) -> None:
         self.network, self._arrays, self.index = network, arrays, index

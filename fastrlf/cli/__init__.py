@@ -4,6 +4,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import click
 
 from fastrlf import __version__
 from fastrlf.errors import ConvergenceError, FastrlfError, FastrlfWarning
+from fastrlf.kernels.notice import naming_every_topic
 
 BAD_INPUT, NO_SOLUTION, INTERRUPTED = 2, 3, 130
 
@@ -19,11 +21,16 @@ _READING = [
     click.option("--base-kv", type=float, help="Tables: line-to-line voltage of the buses."),
     click.option("--base-mva", type=float, help="Tables: base of the per-unit columns."),
     click.option(
-        "--columns", help="Tables: column order, such as from,to,r_ohm,x_ohm,p_kw,q_kvar."
+        "--columns",
+        multiple=True,
+        help="Tables: column order, such as from,to,r_ohm,x_ohm. For several tables, repeat it "
+        "with their names: lines=from,to,r_ohm,x_ohm.",
     ),
     click.option("--ignore", help="Tables: headers of the columns to leave out."),
     click.option("--source", help="Tables: the source bus."),
-    click.option("--source-vm-pu", type=float, help="Tables: voltage of the source."),
+    click.option(
+        "--source-vm-pu", type=float, help="Voltage of the sources, in place of the stated one."
+    ),
     click.option("--frequency-hz", type=float, help="Tables: frequency, for capacitances."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
     click.option("--encoding", help="Code page of text files, such as cp1251."),
@@ -42,6 +49,17 @@ def _reads_network(command: Callable[..., None]) -> Callable[..., None]:
     for option in reversed(_READING):
         command = option(command)
     return command
+
+
+def _power_factor(
+    context: click.Context, option: click.Parameter, text: str | None
+) -> float | str | None:
+    if text is None or text == "keep":
+        return text
+    with suppress(ValueError):
+        if 0 < float(text) <= 1:
+            return float(text)
+    raise click.BadParameter("give a number above 0 and up to 1, or keep")
 
 
 def _plot(what: str) -> Callable[..., Any]:
@@ -101,6 +119,14 @@ def solve(**options: Any) -> None:
     run_solve(**options)
 
 
+@cli.command("compile")
+def compile_kernels() -> None:
+    """Compile all kernels now, so that no later call has to."""
+    from fastrlf.cli.compiling import run_compile
+
+    run_compile()
+
+
 @cli.command()
 def cases() -> None:
     """List the bundled feeders."""
@@ -125,6 +151,18 @@ def cases() -> None:
 @click.option(
     "--date-order", type=click.Choice(["dmy", "mdy"]), help="For dates such as 01/02/2025."
 )
+@click.option("--timezone", help="Of local times across a clock change, such as Europe/Berlin.")
+@click.option(
+    "--unit",
+    type=click.Choice(["kw", "mw", "w"], case_sensitive=False),
+    help="Of the loads whose headers state none.",
+)
+@click.option(
+    "--power-factor",
+    callback=_power_factor,
+    metavar="NUMBER|keep",
+    help="For loads without Q: a lagging power factor, or each bus's own.",
+)
 @click.option("--allow-gaps", is_flag=True, help="Accept steps of unequal length.")
 @_tol
 @_max_iter
@@ -133,8 +171,9 @@ def cases() -> None:
 def timeseries(**options: Any) -> None:
     """Solve NETWORK for each row of PROFILES.
 
-    PROFILES is a CSV or Parquet file with a column `time`, and either `load_factor` or pairs
-    such as `p_kw_18` and `q_kvar_18` for bus 18. `source_vm_pu` is optional.
+    PROFILES is a CSV, Parquet or .xlsx file. Beside `time` it has `load_factor`, or loads such
+    as `p_kw_18` and `q_kvar_18` for bus 18, or the columns `bus`, `p_kw` and `q_kvar`.
+    `source_vm_pu` is optional.
     """
     from fastrlf.cli.series import run_timeseries
 
@@ -208,7 +247,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), naming_every_topic():
             warnings.simplefilter("always", FastrlfWarning)
             warnings.showwarning = show
             cli.main(prog_name="fastrlf", standalone_mode=False)
@@ -219,5 +258,9 @@ def main() -> None:
         _fail("interrupted", INTERRUPTED)
     except FastrlfError as error:
         _fail(error, NO_SOLUTION if isinstance(error, ConvergenceError) else BAD_INPUT)
+    except OSError as error:  # such as a full disk behind the standard output
+        with suppress(OSError):
+            sys.stdout.close()
+        _fail(error.strerror or error, BAD_INPUT)
     finally:
         signal.signal(signal.SIGTERM, before)

@@ -10,15 +10,13 @@ import click
 import numpy as np
 
 from fastrlf.cli.common import (
-    check_targets,
-    compile_notice,
     duration,
     open_network,
     plot_target,
     power,
     report,
 )
-from fastrlf.errors import listing
+from fastrlf.cli.violations import violation_rows, violations
 from fastrlf.io import write
 from fastrlf.io.files import whole_or_nothing
 from fastrlf.io.tables.writer import Columns, write_csv
@@ -31,7 +29,6 @@ from fastrlf.studies.approximants import approximate
 from fastrlf.studies.limit import loadability
 
 _SOLVING = "method retraction init linear_solver tol max_iter enforce_q_limits history".split()
-_MARGIN = 1e-9  # a source that is set to its own limit breaks none
 
 
 def _save(columns: Columns, path: Path | None) -> None:
@@ -42,18 +39,11 @@ def _save(columns: Columns, path: Path | None) -> None:
 
 def _extremes(net: Network, vm: Floats) -> Iterator[tuple[str, str]]:
     for label, row in (("Lowest voltage", np.nanargmin(vm)), ("Highest voltage", np.nanargmax(vm))):
-        yield label, f"{vm[row]:.5f} p.u. at bus {net.bus_ids[row]}"
+        yield label, f"{vm[row]:.5f} p.u. at bus {net._bus_text(row)}"
 
 
 def _violations(result: Result) -> dict[str, Array]:
-    """The rows that break each kind of limit, the worst first."""
-    net, vm = result.network, result.vm_pu
-    excesses = {
-        "undervoltage": net.vm_min_pu - vm,
-        "overvoltage": vm - net.vm_max_pu,
-        "overload": result.loading_percent - 100,
-    }
-    return {key: np.argsort(-by)[: np.sum(by > _MARGIN)] for key, by in excesses.items()}
+    return violations(result.network, result.vm_pu, result.vm_pu, result.loading_percent)
 
 
 def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
@@ -72,21 +62,7 @@ def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
     if not np.isnan(loading).all():
         row = int(np.nanargmax(loading))
         yield "Highest loading", f"{loading[row]:.1f}% on {net._label('branch', row)}"
-    found = {key: rows for key, rows in _violations(result).items() if len(rows)}
-    if not found:
-        limited = (
-            net.vm_min_pu.any() or np.isfinite(net.vm_max_pu).any() or not np.isnan(loading).all()
-        )
-        yield "Limit violations", "none" if limited else "the network states no limits"
-    for count, (key, rows) in enumerate(found.items()):
-        if key == "overload":
-            kind, names = "branch", (f"{net.from_bus[row]}-{net.to_bus[row]}" for row in rows)
-        else:
-            kind, names = "bus", (str(bus) for bus in net.bus_ids[rows])
-        text = (
-            f"{key} at {len(rows):,} {kind}{'es' * (len(rows) > 1)}: {listing(names, len(rows), 5)}"
-        )
-        yield "Limit violations" * (count == 0), text
+    yield from violation_rows(net, _violations(result), not np.isnan(loading).all())
 
 
 def _records(columns: Columns) -> list[dict[str, Any]]:
@@ -130,7 +106,6 @@ def _print_history(history: History) -> None:
         click.echo(f"{k:>9}{cost:>12.2e}{norm:>12.2e}{moved}")
 
 
-@compile_notice()
 def run_solve(
     network: str,
     out: Path | None,
@@ -140,9 +115,10 @@ def run_solve(
     load_factor: float,
     **options: Any,
 ) -> None:
-    check_targets([network], (out, (".csv", ".json")), (branches, (".csv",)), plot_target(plot))
     solving = {key: options.pop(key) for key in _SOLVING}
-    net = open_network(network, options)
+    net = open_network(
+        network, options, (out, (".csv", ".json")), (branches, (".csv",)), plot_target(plot)
+    )
     loads = load_factor * net.p_load_mw, load_factor * net.q_load_mvar
     warm_up: dict[str, Any] = solving | {"max_iter": 1, "check": False}
     solve(net, *loads, **warm_up)  # loading the kernels is no solve time
@@ -165,14 +141,13 @@ def run_solve(
         _print_history(result.history)
 
 
-@compile_notice()
 def run_loadability(
     network: str, out: Path | None, plot: Path | None, enforce_q_limits: bool, **reading: Any
 ) -> None:
-    check_targets([network], (out, (".csv",)), plot_target(plot))
-    net = open_network(network, reading)
+    net = open_network(network, reading, (out, (".csv",)), plot_target(plot))
     found = loadability(net, enforce_q_limits=enforce_q_limits)
-    weakest = found.vm_pu[:, np.argmax(net.bus_ids == found.weakest_bus)]
+    row = int(np.argmax(net.bus_ids == found.weakest_bus))
+    weakest = found.vm_pu[:, row]
     load = found.load_factors * net.p_load_mw.sum()
     _save({"load_factor": found.load_factors, "load_mw": load, "vm_pu": weakest}, out)
     if plot is not None:
@@ -183,22 +158,19 @@ def run_loadability(
     rows = [
         ("Load factor", f"{found.factor:.6g} at most"),
         ("Load", f"{power(load[-1], 'W')} at that limit, {power(net.p_load_mw.sum(), 'W')} now"),
-        ("Weakest bus", f"{found.weakest_bus}, at {weakest[-1]:.3f} p.u. there"),
+        ("Weakest bus", f"{net._bus_text(row)}, at {weakest[-1]:.3f} p.u. there"),
     ]
     report(net, rows)
 
 
-@compile_notice()
 def run_approximate(network: str, kind: str, out: Path | None, **reading: Any) -> None:
-    check_targets([network], (out, (".csv",)))
-    net = open_network(network, reading)
+    net = open_network(network, reading, (out, (".csv",)))
     vm = approximate(net, kind).vm_pu
     _save({"bus": net.bus_ids, "vm_pu": vm}, out)
     report(net, [("Approximation", kind), *_extremes(net, vm)])
 
 
 def run_convert(network: str, target: Path, **reading: Any) -> None:
-    check_targets([network], (target, ()))
-    net = open_network(network, reading)
+    net = open_network(network, reading, (target, ()))
     write(net, target)
     report(net, [("Written to", str(target))])

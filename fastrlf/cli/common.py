@@ -1,8 +1,7 @@
 """What the commands share."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,30 +10,56 @@ import click
 from fastrlf.cases import CASES, case
 from fastrlf.errors import InputError, optional
 from fastrlf.io import read
+from fastrlf.io.files import noting_inputs, require_writable, same_file
+from fastrlf.io.tables.sources import TEXT
 from fastrlf.network import Network
 
+Target = tuple[Path | None, Sequence[str]]  # an output, and the extensions that it may have
 
-def open_network(name: str, reading: dict[str, Any]) -> Network:
-    """A file if there is one of that name, or else a bundled feeder."""
+
+def _columns(given: Sequence[str]) -> str | dict[str, str] | None:
+    if len(given) < 2 and "=" not in "".join(given):
+        return "".join(given) or None
+    named = {name: columns for name, _, columns in (each.rpartition("=") for each in given)}
+    if "" in named or len(named) < len(given):
+        raise InputError("name each table once, as in --columns lines=from,to,r_ohm,x_ohm")
+    return named
+
+
+def _is_bundled(name: str) -> bool:
+    return name in CASES and not os.path.isfile(name) and not any(Path(name).glob("*.csv"))
+
+
+def open_network(
+    name: str, reading: dict[str, Any], *targets: Target, also: Sequence[Path] = ()
+) -> Network:
+    """A file if there is one of that name, or else a bundled feeder.
+
+    The outputs are checked before any work, and again when all the inputs are known.
+    """
+    inputs = [*also] if _is_bundled(name) else [Path(name), *also]
+    _check_targets(inputs, targets)
+    reading = reading | {"columns": _columns(reading["columns"])}
     given = {
         key: value for key, value in reading.items() if value is not None and value is not False
     }
-    if name in CASES and not os.path.isfile(name) and not any(Path(name).glob("*.csv")):
-        for key in given:
+    if _is_bundled(name):
+        for key in given.keys() - {"source_vm_pu"}:
             raise InputError(f"--{key.replace('_', '-')} does not apply to a bundled feeder")
-        return case(name)
+        return case(name).replace(**given)
     if not os.path.exists(name):
         raise InputError(
             f"{name} is neither a file nor a bundled feeder; 'fastrlf cases' lists those"
         )
-    return read(name, **given)
+    with noting_inputs() as opened:
+        net = read(name, **given)
+    _check_targets(opened, targets)
+    return net
 
 
-def check_targets(
-    inputs: Iterable[str | Path], *targets: tuple[Path | None, Sequence[str]]
-) -> None:
-    """Refuse outputs before any work is done. Each comes with the extensions that it may have."""
-    taken = {os.path.realpath(each) for each in inputs if os.path.isfile(each)}
+def _check_targets(inputs: Iterable[Path], targets: Iterable[Target]) -> None:
+    taken = list(inputs)
+    folders = [each for each in taken if each.is_dir()]
     for path, extensions in targets:
         if path is None:
             continue
@@ -46,37 +71,28 @@ def check_targets(
             raise InputError(
                 f"cannot write {path}: its folder does not exist, or it is a folder itself"
             )
-        if os.path.realpath(path) in taken:
+        if any(same_file(path, each) for each in taken):
             raise InputError(
                 f"cannot write {path}: it is an input or another output; choose a new name"
             )
-        taken.add(os.path.realpath(path))
+        for folder in folders:
+            # A script counts as a table only in a folder that has no text tables.
+            has_text = any(file.suffix.lower() in TEXT for file in folder.iterdir())
+            for place in (path, Path(os.path.realpath(path))):
+                is_table = place.suffix.lower() in (TEXT if has_text else (*TEXT, ".m"))
+                if is_table and same_file(place.parent, folder):
+                    raise InputError(
+                        f"cannot write {path}: {folder} is an input, and this would be read as "
+                        "one of its tables; write it to another folder"
+                    )
+        require_writable(path)
+        taken.append(path)
 
 
-def plot_target(path: Path | None) -> tuple[Path | None, Sequence[str]]:
+def plot_target(path: Path | None) -> Target:
     if path is not None:
         optional("matplotlib", "plot")
     return path, (".png", ".svg", ".pdf")
-
-
-@contextmanager
-def compile_notice() -> Iterator[None]:
-    """Say so, once, if Numba starts to compile."""
-    from numba.core import event
-
-    class Notice(event.Listener):
-        said = False
-
-        def on_start(self, _: Any) -> None:
-            if not self.said:
-                self.said = True
-                click.echo("Compiling the kernels; later runs reuse them.", err=True)
-
-        def on_end(self, _: Any) -> None:
-            """Nothing more to say."""
-
-    with event.install_listener("numba:compile", Notice()):
-        yield
 
 
 def report(net: Network, rows: Iterable[tuple[str, str]]) -> None:

@@ -3,17 +3,20 @@
 import importlib
 import inspect
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fastrlf import checks
 from fastrlf.errors import InputError
 from fastrlf.io.files import naming, whole_or_nothing
+from fastrlf.io.plausibility import check_plausible
+from fastrlf.io.tables.reader import TableOptions
 from fastrlf.network import Network, require_network
 
 _TABLES = ("tables.reader", "read_tables")
 _READERS = {
-    ".m": ("matpower", "read_m"),
+    ".m": ("tables.reader", "read_m"),
     ".mat": ("matpower", "read_mat"),
     ".dss": ("opendss.equivalent", "read_dss"),
     ".json": ("pandapower_net", "read_json"),
@@ -49,7 +52,7 @@ def read(
     *,
     base_kv: float | None = None,
     base_mva: float | None = None,
-    columns: str | Sequence[str] | None = None,
+    columns: str | Sequence[str] | Mapping[str, str | Sequence[str]] | None = None,
     ignore: str | Sequence[str] | None = None,
     source: str | int | None = None,
     source_vm_pu: float | None = None,
@@ -60,16 +63,17 @@ def read(
 ) -> Network:
     """Read a MATPOWER case, an OpenDSS circuit, a pandapower JSON file, or tables.
 
-    Tables are one text file, a folder of them, or a workbook. See docs/files.md.
+    Tables are one text file, a folder of them, a workbook, or the matrices of a MATLAB script.
 
     Args:
         path: The file or folder.
         base_kv: For tables, the line-to-line voltage of the buses that state none.
         base_mva: For tables, the base of the per-unit columns.
-        columns: For a single table, the names of its columns, such as "from,to,r_ohm,x_ohm".
+        columns: The names of a table's columns, such as "from,to,r_ohm,x_ohm". For several
+            tables, a dict of these by the name of the file (less its extension), sheet or matrix.
         ignore: For tables, the headers of the columns to leave out.
         source: For tables, the source bus.
-        source_vm_pu: For tables, the voltage of the source. It is 1 unless given.
+        source_vm_pu: The voltage of the sources, in place of the stated one or 1.
         frequency_hz: For tables with capacitances.
         decimal: For tables, "." or "," if the numbers do not show which it is.
         encoding: For a text file in a legacy code page other than Western European.
@@ -82,6 +86,8 @@ def read(
         key: value for key, value in locals().items() if value is not None and value is not False
     }
     file = _as_path(given.pop("path"))
+    if given.pop("source_vm_pu", None) is not None:
+        checks.positive("source_vm_pu", source_vm_pu)
     with naming(file):
         file.stat()
         place = _reader_of(file)
@@ -89,9 +95,17 @@ def read(
             known = ", ".join(_READERS)
             raise InputError(f"the extension {file.suffix!r} is unknown; save it as one of {known}")
         reader = _load(*place)
-        for option in given.keys() - inspect.signature(reader).parameters.keys():
+        parameters = inspect.signature(reader).parameters
+        takes = TableOptions._fields if "options" in parameters else parameters
+        for option in given.keys() - takes:
             raise InputError(f"{option} does not apply to this kind of file; leave it out")
-        return reader(file, **given)
+        net = (
+            reader(file, TableOptions(**given))
+            if "options" in parameters
+            else reader(file, **given)
+        )
+    check_plausible(net, str(file), "options" in parameters)
+    return net if source_vm_pu is None else net.replace(source_vm_pu=source_vm_pu)
 
 
 def write(net: Network, path: str | os.PathLike[str]) -> None:

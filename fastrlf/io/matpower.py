@@ -15,15 +15,11 @@ from fastrlf import ppc as mp
 from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.io import limits
-from fastrlf.io.files import read_text, require_file
-from fastrlf.io.matlab.evaluator import evaluate_case
+from fastrlf.io.files import require_file
+from fastrlf.io.matlab.evaluator import Opaque, evaluate
 from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
 from fastrlf.units import ratings_mva
-
-# MATPOWER's branches have no conductance and no unequal end shunts. Those are added to the bus
-# shunts, and this field says what was added, so that fastrlf can give it back to the branches.
-_LUMPED = "lumped_branch_shunts"
 
 
 def _lumped_on_buses(net: Network, shunts: Floats) -> tuple[Array, Array]:
@@ -37,22 +33,30 @@ def _lumped_on_buses(net: Network, shunts: Floats) -> tuple[Array, Array]:
     return g, b
 
 
-def _network(case: dict[str, Any], name: str) -> Network:
+def network_of_case(case: dict[str, Any], name: str) -> Network:
     if np.ndim(case.get("bus", 0)) == 2 and len(case["bus"]) > limits.BUSES:
         raise InputError(f"the case has more than {limits.BUSES:,} buses, which is the limit")
     net = Network(**mp.arguments_from_ppc(case), name=name)
-    if _LUMPED not in case:
+    if mp.LUMPED not in case:
         return net
-    shunts = checks.real_array(_LUMPED, case[_LUMPED]).T
+    shunts = checks.real_array(mp.LUMPED, case[mp.LUMPED]).T
     if shunts.shape != (4, len(net.from_bus)):
-        raise InputError(f"{_LUMPED} needs four values for each branch; add the rows or remove it")
+        raise InputError(
+            f"{mp.LUMPED} needs four values for each branch; add the rows or remove it"
+        )
     ends = net.replace(**dict(zip(END_SHUNTS, shunts, strict=True)))
     g, b = _lumped_on_buses(net, shunts)
     return ends.replace(g_shunt_mw=net.g_shunt_mw - g, b_shunt_mvar=net.b_shunt_mvar - b)
 
 
-def read_m(path: Path, encoding: str | None = None) -> Network:
-    return _network(evaluate_case(read_text(path, encoding)), path.stem)
+def case_in(text: str) -> tuple[dict[str, Any] | None, dict[str, Floats]]:
+    """The case that a .m file builds, if any, and its variables that have rows and columns."""
+    case, variables = evaluate(text)
+    if case is not None:
+        case = {k: v.texts if isinstance(v, Opaque) else v for k, v in case.items()}
+        case = {key: value for key, value in case.items() if value is not None}
+    arrays = {k: v for k, v in variables.items() if isinstance(v, np.ndarray)}
+    return case, {key: array for key, array in arrays.items() if len(array) and array.shape[1] > 1}
 
 
 def _check_unpacked_size(data: bytes) -> None:
@@ -88,9 +92,9 @@ def read_mat(path: Path) -> Network:
     if len(cases) != 1:
         raise InputError(f"the file holds {len(cases)} MATPOWER cases; save exactly one in it")
     case = cases[0]
-    if _LUMPED in case:
-        case[_LUMPED] = np.atleast_2d(case[_LUMPED])
-    return _network(case, path.stem)
+    if mp.LUMPED in case:
+        case[mp.LUMPED] = np.atleast_2d(case[mp.LUMPED])
+    return network_of_case(case, path.stem)
 
 
 def _generators(net: Network, numbers: Array, bus: Floats) -> Floats:
@@ -152,15 +156,20 @@ def to_ppc(net: Network) -> dict[str, Any]:
     shunts = np.array([getattr(net, key) for key in END_SHUNTS])
     if shunts.any():
         bus[:, [mp.GS, mp.BS]] += np.transpose(_lumped_on_buses(net, shunts))
-        case[_LUMPED] = shunts.T
-    return case if keeps_ids else case | {"bus_name": ids.astype(str).tolist()}
+        case[mp.LUMPED] = shunts.T
+    if not keeps_ids:
+        case["bus_name"] = ids.astype(str).tolist()
+    elif checks.has_any(net.bus_name):
+        names = [" ".join(name.split()) for name in net.bus_name.tolist()]
+        case["bus_name"] = names + [""] * len(net.junction_ids)
+    return case
 
 
 _COMMENTS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
     "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax",
-    _LUMPED: "g_from b_from g_to b_to (p.u.; Gs and Bs above already include these)",
+    mp.LUMPED: "g_from b_from g_to b_to (p.u.; Gs and Bs above already include these)",
 }
 
 

@@ -2,9 +2,7 @@
 
 import copy
 import inspect
-import json
 import math
-import re
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +14,9 @@ from fastrlf.fields import FIELDS
 from fastrlf.io import pandapower_internals as internals
 from fastrlf.io.files import read_text
 from fastrlf.io.pandapower_internals import Case, Net
+from fastrlf.io.pandapower_json import Foreign, PlainTable, decode_net
 from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
-
-_TRUSTED = ("pandapower", "pandas", "numpy", "builtins", "geojson", "geopandas", "shapely")
 
 
 def _arguments(case: Case) -> dict[str, Any]:
@@ -143,7 +140,8 @@ def _by_bus_index(net: Net, ppc: Case) -> Network:
     arguments["rate_from_ka"], arguments["rate_to_ka"] = _ratings(net, len(start))
     _add_ties(arguments, label[rows[~leads]], ids[~leads], "switch to bus")
     _open_self_loops(arguments, int(ids.max()) + 1 + size)
-    return Network(name=net.get("name") or "", **arguments)
+    arguments["bus_name"] = [name if isinstance(name, str) else "" for name in net["bus"]["name"]]
+    return Network(name=net["name"] if isinstance(net.get("name"), str) else "", **arguments)
 
 
 def converted(net: Net, options: dict[str, Any]) -> tuple[Network, Net]:
@@ -177,26 +175,34 @@ def from_pandapower(net: Net, **options: Any) -> Network:
     return converted(net, options)[0]
 
 
-def read_json(path: Path) -> Network:
-    pandapower, text = optional("pandapower", "pandapower"), read_text(path)
+def _as_net(entries: dict[str, Any]) -> Net:
+    """A net in today's format. pandapower is handed nothing but tables and plain values."""
+    pandapower, pandas = optional("pandapower", "pandapower"), optional("pandas", "pandapower")
+    net = pandapower.create_empty_network()
+    net["format_version"] = entries.get("version", net["format_version"])
+    for key, value in entries.items():
+        if isinstance(value, PlainTable):
+            columns = {name: cells for name, cells in value.columns.items() if name != "geo"}
+            net[key] = pandas.DataFrame(columns, value.rows).assign(
+                **{"geo": None} if "geo" in value.columns else {}
+            )
+        elif not hasattr(net.get(key), "columns"):
+            net[key] = value
+        elif value:
+            what = value.name if isinstance(value, Foreign) else type(value).__name__
+            raise InputError(f"the entry {key!r} is no table, but {what}; save the net again")
     try:
-        document = json.loads(text)
-        tables = document.get("_object", document)
-        controllers = json.loads(tables.get("controller", {}).get("_object", "{}")).get("index")
-        # pandapower imports the modules that a file names, and only these tables need foreign ones.
-        for key in ("controller", "output_writer", "protection"):
-            tables.pop(key, None)
-        text = json.dumps(document)
-        for module in re.findall(r'_module\\*+"\s*+:\s*+\\*+"([^"]*+)', text):
-            if module.rstrip("\\").partition(".")[0] not in _TRUSTED:
-                raise InputError(f"the file asks to import {module!r:.60}; remove that object")
-        net = pandapower.from_json_string(text, convert=True)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(
-            f"this is no pandapower net as to_json writes them ({error!s:.200})"
-        ) from None
-    if controllers:
+        return pandapower.convert_format(net)
+    except Exception as error:  # pandapower raises all kinds for a faulty net
+        raise InputError(f"pandapower cannot bring this net up to date: {error!r:.200}") from None
+
+
+def read_json(path: Path) -> Network:
+    entries = decode_net(read_text(path))
+    controllers = entries.pop("controller", None)
+    for key in ("output_writer", "protection", "group", "polynomial_cost", "piecewise_linear_cost"):
+        entries.pop(key, None)
+    network = from_pandapower(_as_net(entries))
+    if isinstance(controllers, PlainTable) and len(controllers.rows):
         warn(f"the controllers of {path.name} are not run; taps and set points stay as stored")
-    return from_pandapower(net)
+    return network

@@ -43,6 +43,7 @@ from fastrlf.kernels.layout import (
     Plan,
     V,
 )
+from fastrlf.kernels.rules import can_regulate
 
 # The factors of a spine node: how power drawn there reaches its parent, how its v and angle
 # follow its own flow and the parent's v, and a pair of scratch slots.
@@ -253,14 +254,21 @@ def border_cost(plan: Plan, extras: Extras, work: Floats, point: int) -> Real:
 
 
 @routine
-def pin_limits(extras: Extras, work: Floats, point: int, solved: Mask) -> Mask:
-    """Hold each PV border that broke a limit at that limit. Returns the lanes that changed."""
+def pin_limits(extras: Extras, work: Floats, point: int, solved: Mask, tol: float) -> Mask:
+    """Hold each PV border that broke a limit at that limit, and release those that can regulate.
+
+    Returns the lanes that changed.
+    """
     changed = solved & ~solved
     for k in range(len(extras.borders)):
         border, power = extras.borders[k], get(work, point + extras.powers + k)
         limit = get(work, extras.pinned + k)
         broken = solved & ~(limit == limit) & ((power < border.low) | (power > border.high))
-        nearest = where(power < border.low, border.low, border.high)
-        put(work, extras.pinned + k, where(broken, nearest, limit))
+        new = where(broken, where(power < border.low, border.low, border.high), limit)
+        if extras.rounds:
+            excess = get(work, point + POINT * extras.spine[border.plus].node + V) - border.target
+            freed = solved & can_regulate(limit, border.low, border.high, excess, tol)
+            new, broken = where(freed, np.nan, new), broken | freed
+        put(work, extras.pinned + k, new)
         changed = changed | broken
     return changed

@@ -80,7 +80,7 @@ def _border_residual(problem: Problem, x: Floats, scratch: Scratch) -> None:
         scratch.residual[3 * count + k] = mismatch
 
 
-@kernel
+@kernel("the paper's methods")
 def residual(problem: Problem, x: Floats, scratch: Scratch) -> float:
     """Fill scratch.residual with A u - b and the border conditions. Returns its squared norm."""
     count, out = branch_count(problem), scratch.residual
@@ -101,7 +101,7 @@ def residual(problem: Problem, x: Floats, scratch: Scratch) -> float:
     return total
 
 
-@kernel
+@kernel("the paper's methods")
 def linearize(problem: Problem, x: Floats, blocks: Floats) -> None:
     """Each branch's four equations by its own variables and v_i. Other entries stay zero.
 
@@ -133,7 +133,7 @@ def _onto_sphere(p: float, q: float, current: float, v: float) -> float:
     return 2.0 * v / (d - current + v if current <= v else squared / (d + current - v))
 
 
-@kernel
+@kernel("the paper's methods")
 def retract(
     problem: Problem, kind: int, x: Floats, tangent: Floats, step: float, scratch: Scratch
 ) -> float:

@@ -51,7 +51,7 @@ def _fold_up(nodes: Array, roots: int, parts: Array) -> None:
             )
 
 
-@kernel
+@kernel("preparing networks")
 def contract(nodes: Array, roots: int, parts: Array, reduced: Array, recovery: Array) -> int:
     """Fill `reduced` with the kept nodes and `recovery` for all. Returns how many are kept.
 

@@ -40,7 +40,7 @@ from fastrlf.kernels.rules import (
 _CRITICAL = 1e-7
 
 
-@kernel
+@kernel("the paper's methods")
 def pack_point(problem: Problem, x: Floats, work: Floats) -> None:
     """Write x as the first point of a work array."""
     count = branch_count(problem)
@@ -50,7 +50,7 @@ def pack_point(problem: Problem, x: Floats, work: Floats) -> None:
         work[own + A], work[own + B], work[own + V] = x[j] / w, x[count + j] / w, x[3 * count + j]
 
 
-@kernel
+@kernel("the paper's methods")
 def pivots(problem: Problem, plan: Plan, work: Floats, x: Floats) -> tuple[float, float]:
     """Eliminate the tangent system of a tree at x. Returns the least |pivot| and the lowest."""
     pack_point(problem, x, work)
@@ -99,7 +99,7 @@ def _rounding_floor(problem: Problem, x: Floats) -> float:
     return ROUNDING * ROUNDING * total
 
 
-@kernel
+@kernel("the paper's methods")
 def descend(
     problem: Problem,
     plan: Plan,

@@ -35,6 +35,7 @@ from fastrlf.kernels.layout import (
     Outputs,
     Plan,
     V,
+    Watch,
 )
 from fastrlf.kernels.outputs import write_extremes, write_flows, write_supply, write_voltages
 from fastrlf.kernels.rules import BETA, ROUNDING, SHORTEST_STEP, TINY_PIVOT, armijo, settled
@@ -169,7 +170,7 @@ def _solve(
     if extras is not None:
         for k in range(len(extras.borders)):
             put(work, extras.pinned + k, np.nan)
-    total, changed = spread(work, 0.0), valid
+    total, changed, rounds = spread(work, 0.0), valid, 0
     while True:
         start = where(valid, RUNNING, BAD_INPUT)
         point, status, iterations, found = _iterate(
@@ -177,14 +178,17 @@ def _solve(
         )
         total = total + where(changed, iterations, 0.0)
         if extras is not None:
-            changed = pin_limits(extras, work, point, status == CONVERGED)
-            if any_lane(changed):
+            changed = pin_limits(extras, work, point, status == CONVERGED, tol)
+            rounds += 1
+            if rounds == extras.rounds:  # the pins may be cycling, which the general path sorts out
+                status = where(changed, BAD_PIVOT, status)
+            elif any_lane(changed):
                 upright = 0.0
                 continue
         return point, status, total, found
 
 
-@kernel
+@kernel("single solves")
 def solve_one(
     plan: Plan,
     extras: Extras | None,
@@ -205,7 +209,7 @@ def solve_one(
     return point, int(status), int(iterations), upright
 
 
-@kernel
+@kernel("batches")
 def solve_many(
     plan: Plan,
     extras: Extras | None,
@@ -216,7 +220,7 @@ def solve_many(
     q: Floats,
     source_vm: Floats,
     out: Outputs,
-    extremes: Floats,
+    watch: Watch,
     tol: float,
     max_iter: int,
 ) -> None:
@@ -240,13 +244,13 @@ def solve_many(
         scatter(out.outcome, row, 1, iterations)
         if out.vm.size:
             write_voltages(plan, work, point, solved, out.vm, out.va, row)
-        if extremes.size:
-            write_extremes(plan, work, point, solved, out.summary, extremes, row)
+        if watch.limits.size:
+            write_extremes(plan, work, point, solved, out.summary, watch, row)
         if out.supply.size:
-            write_flows(plan, branches, work, point, solved, out, row)
+            write_flows(plan, branches, work, point, solved, out, watch.loadings, row)
             write_supply(plan, extras, work, point, solved, out.supply, row)
 
 
-@kernel
+@kernel("the paper's methods")
 def read_one(plan: Plan, work: Floats, p: Floats, q: Floats, source_vm: Floats) -> None:
     read_inputs(plan, work, p, q, source_vm, 0)

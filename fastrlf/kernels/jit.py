@@ -1,12 +1,20 @@
 """How kernels are compiled and cached."""
 
-import hashlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
+
+from fastrlf.errors import UnsupportedError
+from fastrlf.kernels import cache, notice
+
+if numba.config.DISABLE_JIT:
+    raise UnsupportedError(
+        "NUMBA_DISABLE_JIT is set, but fastrlf's kernels use vector instructions that exist only "
+        "in compiled code; unset it"
+    )
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -20,23 +28,43 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    checked = b"checked" if numba.config.BOUNDSCHECK else b""
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources) + checked).hexdigest()
+TOPICS: dict[Any, str] = {}  # of every kernel that has been imported
 
 
-_DIGEST = _digest()[:10]
+class _Listener(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if topic := TOPICS.get(started.data["dispatcher"]):
+            notice.compiling(topic, bool(cache.folder()))
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing more to say."""
 
 
-def kernel(function: F) -> F:
-    """An entry point: called from Python, cached on disk, and run without the GIL."""
-    # Numba names cache files after the function and misses edits to callees in other files.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return cast(F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(F, numba.njit(nogil=True, **_OPTIONS)(function))
+event.register("numba:compile", _Listener())
+
+
+def kernel(topic: str) -> Callable[[F], F]:
+    """An entry point: called from Python, cached on disk, and run without the GIL.
+
+    `topic` tells the user what is being compiled. Some job of `fastrlf compile` must call it.
+    """
+
+    def decorate(function: F) -> F:
+        # Numba names cache files after the function.
+        salt = "checked" if numba.config.BOUNDSCHECK else ""
+        function.__qualname__ += f"_{cache.digest(function.__module__, salt)}"
+        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+        if cache.folder():
+            # Numba reads its setting at this moment alone, so other packages keep their caches.
+            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, cache.folder()
+            try:
+                dispatcher.enable_caching()
+            finally:
+                numba.config.CACHE_DIR = before
+        TOPICS[dispatcher] = topic
+        return cast(F, dispatcher)
+
+    return decorate
 
 
 def routine(function: F) -> F:

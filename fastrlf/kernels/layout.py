@@ -62,7 +62,7 @@ A, B, V, GAP, POINT = range(5)
 P0, Q0, P1, Q1 = range(4)
 
 # Columns of the summary of one scenario.
-VM_MIN, VM_MIN_BUS, VM_MAX, VM_MAX_BUS, LOSS, LOADING, SUMMARY = range(7)
+VM_MIN, VM_MIN_BUS, VM_MAX, VM_MAX_BUS, UNDER, OVER, LOSS, LOADING, SUMMARY = range(9)
 
 
 class Plan(NamedTuple):
@@ -98,6 +98,7 @@ class Extras(NamedTuple):
     width: int  # of a row: a slot for each border and one more, rounded up to whole vectors
     columns: int  # two rows for each node of the spine
     matrix: int  # a row for each border, and one for the solution
+    rounds: int  # of changing the pins, within which one may be released; 0 if none ever is
 
 
 FACTORS = 12
@@ -115,6 +116,14 @@ class Outputs(NamedTuple):
     supply: Floats  # p and q of each source, then the unknown of each border
     summary: Floats
     outcome: Floats  # status and iterations
+
+
+class Watch(NamedTuple):
+    """What a summary keeps over all scenarios. It is empty if no summary is wanted."""
+
+    limits: Floats  # the lowest and highest voltage that each bus allows
+    voltages: Floats  # two slots for each bus: its lowest and highest v so far
+    loadings: Floats  # a slot for each branch: its highest squared loading so far
 
 
 class Problem(NamedTuple):

@@ -25,8 +25,10 @@ from fastrlf.kernels.layout import (
     LOADING,
     LOOP_Q,
     LOSS,
+    OVER,
     POINT,
     PV,
+    UNDER,
     VM_MAX,
     VM_MAX_BUS,
     VM_MIN,
@@ -40,6 +42,7 @@ from fastrlf.kernels.layout import (
     Outputs,
     Plan,
     V,
+    Watch,
 )
 
 ANGLE = 3  # the gap is spent once the iteration ends, so its slot takes the angle
@@ -104,24 +107,30 @@ def write_voltages(
 
 @routine
 def write_extremes(
-    plan: Plan, work: Floats, point: int, solved: Mask, summary: Floats, extremes: Floats, row: int
+    plan: Plan, work: Floats, point: int, solved: Mask, summary: Floats, watch: Watch, row: int
 ) -> None:
     """The lowest and highest voltage of each scenario, and of each bus so far (squared)."""
     blank = where(solved, 0.0, np.nan)
     low, high = spread(work, np.inf), spread(work, 0.0)
-    low_bus = high_bus = blank
+    low_bus = high_bus = under = over = blank
+    extremes = watch.voltages
     for bus in range(len(plan.node_of)):
         if plan.node_of[bus] == len(plan.nodes):
             continue
         v = get(work, point + POINT * plan.node_of[bus] + V) + blank
         low_bus, high_bus = where(v < low, bus, low_bus), where(v > high, bus, high_bus)
         low, high = smaller(v, low), larger(v, high)
+        lowest, highest = watch.limits[bus, 0], watch.limits[bus, 1]
+        if any_lane((v < lowest * lowest) | (v > highest * abs(highest))):
+            under, over = larger(lowest - sqrt(v), under), larger(sqrt(v) - highest, over)
         put(extremes, 2 * bus, smaller(v, get(extremes, 2 * bus)))
         put(extremes, 2 * bus + 1, larger(v, get(extremes, 2 * bus + 1)))
     scatter(summary, row, VM_MIN, sqrt(low) + blank)
     scatter(summary, row, VM_MIN_BUS, low_bus)
     scatter(summary, row, VM_MAX, sqrt(high) + blank)
     scatter(summary, row, VM_MAX_BUS, high_bus)
+    scatter(summary, row, UNDER, under)
+    scatter(summary, row, OVER, over)
 
 
 @formula
@@ -134,7 +143,14 @@ def squared_loading(
 
 @routine
 def write_flows(
-    plan: Plan, branches: Array, work: Floats, point: int, solved: Mask, out: Outputs, row: int
+    plan: Plan,
+    branches: Array,
+    work: Floats,
+    point: int,
+    solved: Mask,
+    out: Outputs,
+    loadings: Floats,
+    row: int,
 ) -> None:
     """The power into each branch at both ends, the total loss and the highest loading."""
     mva = where(solved, 1.0 / plan.per_mva, np.nan)
@@ -158,13 +174,14 @@ def write_flows(
             p_to, q_to = p_to + branch.g_to * v_to, q_to - branch.b_to * v_to
             loss = loss + (p_from + p_to)
             if branch.per_power + branch.per_current_from + branch.per_current_to > 0.0:
-                for use in (
-                    squared_loading(
-                        p_from, q_from, v_from, branch.per_power, branch.per_current_from
-                    ),
-                    squared_loading(p_to, q_to, v_to, branch.per_power, branch.per_current_to),
-                ):
-                    loading = larger(larger(use[0], use[1]), loading)
+                first = squared_loading(
+                    p_from, q_from, v_from, branch.per_power, branch.per_current_from
+                )
+                second = squared_loading(p_to, q_to, v_to, branch.per_power, branch.per_current_to)
+                use = larger(larger(first[0], first[1]), larger(second[0], second[1]))
+                loading = larger(use, loading)
+                if loadings.size:
+                    put(loadings, k, larger(where(solved, use, np.nan), get(loadings, k)))
         if out.p_from.size:
             scatter(out.p_from, row, k, p_from * mva)
             scatter(out.q_from, row, k, q_from * mva)
@@ -209,12 +226,12 @@ def write_supply(
                 scatter(supply, row, column, gather(supply, row, column) - power)
 
 
-@kernel
+@kernel("the paper's methods")
 def voltages_of_one(plan: Plan, work: Floats, solved: bool, vm: Floats, va: Floats) -> None:
     write_voltages(plan, work, 0, solved, vm, va, 0)
 
 
-@kernel
+@kernel("single solves")
 def flows_of_one(
     plan: Plan,
     extras: Extras | None,
@@ -224,5 +241,5 @@ def flows_of_one(
     solved: bool,
     out: Outputs,
 ) -> None:
-    write_flows(plan, branches, work, point, solved, out, 0)
+    write_flows(plan, branches, work, point, solved, out, work[:0], 0)
     write_supply(plan, extras, work, point, solved, out.supply, 0)

@@ -109,7 +109,7 @@ def _project_bfm(problem: Problem, vector: Floats, scratch: Scratch) -> None:
             vector[(4 + k) * count + j] += local[j, 4 + k, 3]
 
 
-@kernel
+@kernel("the paper's methods")
 def project(problem: Problem, kind: int, x: Floats, vector: Floats, scratch: Scratch) -> None:
     """Project a vector onto the tangent space at x of the manifold of a retraction."""
     linearize(problem, x, scratch.blocks)
@@ -148,7 +148,7 @@ def _add_border_gradient(problem: Problem, scratch: Scratch) -> None:
             out[3 * count + spine[up].node - roots] += angles[s, 0] * angles[s, 3]
 
 
-@kernel
+@kernel("the paper's methods")
 def gradient(problem: Problem, kind: int, x: Floats, scratch: Scratch) -> float:
     """Fill scratch.gradient with the Riemannian gradient at x, and return its norm."""
     count, out, blocks = branch_count(problem), scratch.gradient, scratch.blocks

@@ -27,3 +27,12 @@ def voltage_excess(old: Real, new: Real, tol: float) -> Real:
 def settled(excess: Real, gradient_norm: Real, cost: Real, tol: float, floor: float) -> Mask:
     """The paper's two tests, and a third: a critical point is a solution only if f is zero."""
     return (excess <= 0.0) & (((gradient_norm <= tol) & (cost <= tol * tol)) | (cost <= floor))
+
+
+@formula
+def can_regulate(held: Real, low: Real, high: Real, excess: Real, tol: float) -> Mask:
+    """Whether a generator that is `held` at a limit of the Q that it draws should let go.
+
+    It should if its voltage has crossed its set point, by `excess`.
+    """
+    return ((held < high) & (excess > 2.0 * tol)) | ((held > low) & (excess < -2.0 * tol))

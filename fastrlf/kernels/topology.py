@@ -25,7 +25,7 @@ def _add_parallel(node: Array, r: float, x: float) -> bool:
     return True
 
 
-@kernel
+@kernel("preparing networks")
 def grow_forest(
     sources: Array,
     from_bus: Array,
@@ -85,7 +85,7 @@ def grow_forest(
     return count
 
 
-@kernel
+@kernel("preparing networks")
 def sum_from_roots(nodes: Array, values: Floats) -> None:
     """Add to each node's value those of all its ancestors."""
     for j in range(len(nodes)):

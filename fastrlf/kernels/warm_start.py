@@ -11,7 +11,7 @@ from fastrlf.kernels.layout import GAP, P0, POINT, Q0, A, Array, B, Floats, Plan
 from fastrlf.kernels.rules import TINY_PIVOT
 
 
-@kernel
+@kernel("preparing networks")
 def factorize(nodes: Array, roots: int, factors: Array) -> bool:
     """Fill zeroed layout.WARM records. Returns whether all pivots are safely positive."""
     sound = True

@@ -4,7 +4,7 @@ from fastrlf.kernels.jit import kernel
 from fastrlf.kernels.layout import Array, Floats
 
 
-@kernel
+@kernel("batches")
 def add_weighted(loads: Floats, profiles: Floats, buses: Array, weights: Floats) -> None:
     """Add each column of `profiles`, times its weight, to the column of `loads` at its bus."""
     for row in range(len(loads)):

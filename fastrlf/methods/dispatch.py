@@ -45,7 +45,7 @@ def run(
             )
             if code == layout.CONVERGED:  # only the whole forest may declare a failure
                 return Result(net, work, point, code, iterations, vm, va, reduction)
-        extras = tree.limited_extras if options.enforce_q_limits else tree.extras
+        extras = tree.extras_for(options.q_limits)
         work = np.empty(tree.work_size)
         inputs = (tree.plan, extras, work, p, q, source_vm, vm, va)
         upright = 0.0
@@ -59,6 +59,24 @@ def run(
     from fastrlf.methods.general import run_general  # loads SciPy
 
     return run_general(net, p, q, source_vm, options, start)
+
+
+def run_again(
+    net: Network, p: Floats, q: Floats, source_vm: Floats, options: Options
+) -> Result | None:
+    """A solution that the warm start missed, if the no-load voltages lead to one.
+
+    Behind a series capacitor LinDistFlow can ask an absurd Q of a PV bus, and its full step then
+    leaves the basin. From no load every step is searched.
+    """
+    if (
+        not net._tree.can_mislead
+        or options[:4] != DEFAULT[:4]
+        or options.max_iter < DEFAULT.max_iter
+    ):
+        return None
+    result = run(net, p, q, source_vm, options._replace(flat=True))
+    return result if result.converged else None
 
 
 def start_from(net: Network, vm_pu: Floats, va_degree: Floats) -> Floats:

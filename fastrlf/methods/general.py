@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from fastrlf.errors import warn
 from fastrlf.kernels import layout
 from fastrlf.kernels.descent import pack_point, pivots
 from fastrlf.kernels.layout import Floats
 from fastrlf.kernels.outputs import voltages_of_one
+from fastrlf.kernels.rules import can_regulate
 from fastrlf.linear import SingularError, determinant_sign, load_cholmod
 from fastrlf.methods.newton_raphson import newton_raphson
 from fastrlf.methods.options import DEFAULT, RETRACTIONS, Options
@@ -26,7 +28,7 @@ def run_general(
     elif space.kind == layout.BFM:
         space.require_plain("the BFM manifold")
     iterate = newton_raphson if options.method == "newton-raphson" else minimize
-    tree, iterations, rows = space.tree, 0, []
+    tree, iterations, rows, pins = space.tree, 0, [], _Pins(space, options)
     while True:
         x = start_point(space, options, start)
         code, count, history = iterate(space, options, x) if space.count else _nothing_to_solve()
@@ -35,7 +37,7 @@ def run_general(
         powers = x[4 * space.count :][: len(tree.borders.records)]
         if code == layout.CONVERGED and space.count and not _is_upright(space, x):
             code = layout.LOW_VOLTAGE
-        if code != layout.CONVERGED or not options.enforce_q_limits or not _pin(space, powers):
+        if code != layout.CONVERGED or not options.q_limits or not pins.change(x, powers):
             break
     pack_point(space.problem, x, space.state)
     space.state[tree.plan.point_size - len(powers) : tree.plan.point_size] = powers
@@ -66,10 +68,37 @@ def _is_upright(space: Workspace, x: Floats) -> bool:
     return signs[0] == signs[1]
 
 
-def _pin(space: Workspace, powers: Floats) -> bool:
-    """Hold the PV buses that broke a reactive limit at that limit. Returns whether any did."""
-    limits, pinned = space.tree.borders.limited(), space.problem.pinned
-    allowed = np.clip(powers, limits["low"], limits["high"])
-    broken = np.isnan(pinned) & (allowed != powers)
-    pinned[broken] = allowed[broken]
-    return bool(broken.any())
+class _Pins:
+    """Holds PV buses at the reactive limits that they break, and releases them."""
+
+    def __init__(self, space: Workspace, options: Options) -> None:
+        self._space, self._tol = space, options.tol
+        self._releasing, self._singly = options.q_limits == "release", False
+        self._seen: set[bytes] = set()
+
+    def change(self, x: Floats, powers: Floats) -> bool:
+        """Returns whether any pin changed. A cycle first leads to one change at a time."""
+        space = self._space
+        limits, pinned = space.tree.borders.limited(), space.problem.pinned
+        allowed = np.clip(powers, limits["low"], limits["high"])
+        broken = np.isnan(pinned) & (allowed != powers)
+        nodes = space.tree.borders.spine["node"][limits["plus"]]
+        excess = x[3 * space.count + nodes - space.tree.roots] - limits["target"]
+        freed = can_regulate(pinned, limits["low"], limits["high"], excess, self._tol)
+        state = np.nan_to_num(pinned, nan=np.pi).tobytes()
+        if state in self._seen:
+            self._releasing, self._singly, self._seen = (
+                self._releasing and not self._singly,
+                True,
+                set(),
+            )
+        self._seen.add(state)
+        rows = np.flatnonzero(broken | (freed & self._releasing))[: 1 if self._singly else None]
+        if self._singly and freed.any() and not len(rows):
+            bus = space.net._lookup.ids[space.tree.bus_of[nodes[freed.argmax()]]]
+            warn(
+                f"the generator at bus {bus} stays at a reactive limit though its voltage has "
+                "crossed its set point, as it breaks the limit again whenever it is released"
+            )
+        pinned[rows] = np.where(broken, allowed, np.nan)[rows]
+        return len(rows) > 0

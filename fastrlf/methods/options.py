@@ -33,7 +33,7 @@ class Options(NamedTuple):
     flat: bool = False
     tol: float = 1e-6
     max_iter: int = METHODS["approx-newton"].max_iter
-    enforce_q_limits: bool = False
+    q_limits: str = ""  # or "release", or "hold" for hosts that never release a generator
     history: bool = False
 
 
@@ -69,7 +69,7 @@ def checked_options(
         flat,
         max(checks.positive("tol", tol), _FINEST_TOL),
         takes.max_iter if max_iter is None else checks.whole("max_iter", max_iter, 0),
-        bool(enforce_q_limits),
+        "release" if enforce_q_limits else "",
         bool(history),
     )
     if enforce_q_limits and (method != DEFAULT.method or options.retraction == "bfm"):

@@ -21,16 +21,16 @@ def explain(
     net: Network, p: Floats, q: Floats, options: Options, status: Status, iterations: int, v: Floats
 ) -> str:
     """The message of a failed solve, whose last iterate had the squared node voltages v."""
-    plain = Options(enforce_q_limits=options.enforce_q_limits)
+    plain = Options(q_limits=options.q_limits)
     if options != plain:
         retry = run(net, p, q, net._tree.source_vm, plain)
         if retry.converged:
             return _blame_options(options, status, iterations, v, retry.iterations)
-    search = LimitSearch(net, p, q, options.enforce_q_limits)
+    search = LimitSearch(net, p, q, options.q_limits)
     limit = search.limit(1e-5)
     if limit >= 1:
         return (
-            "the warm start does not lead to a solution, though one exists; solve at a somewhat "
+            "no start that was tried leads to a solution, though one exists; solve at a somewhat "
             "lower load, and pass that result as init"
         )
     if limit == 0:

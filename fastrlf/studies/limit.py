@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from fastrlf.errors import ConvergenceError
 from fastrlf.kernels.layout import Floats
 from fastrlf.loads import checked_loads
-from fastrlf.methods.dispatch import run, start_from
+from fastrlf.methods.dispatch import run, run_again, start_from
 from fastrlf.methods.options import Options
 from fastrlf.network import Network
 from fastrlf.result import Result
@@ -33,9 +33,9 @@ class Loadability:
 class LimitSearch:
     """Solves a network at multiples of its loads, and keeps the voltages that it finds."""
 
-    def __init__(self, net: Network, p: Floats, q: Floats, enforce_q_limits: bool) -> None:
+    def __init__(self, net: Network, p: Floats, q: Floats, q_limits: str) -> None:
         self._net, self._p, self._q = net, p, q
-        self._options = Options(enforce_q_limits=enforce_q_limits)
+        self._options = Options(q_limits=q_limits)
         self.found: dict[float, Floats] = {}
         self._highest: Result | None = None
 
@@ -46,6 +46,8 @@ class LimitSearch:
         result = run(*inputs)
         if not result.converged and highest is not None and net._tree.extras is not None:
             result = run(*inputs, start_from(net, highest.vm_pu, highest.va_degree))
+        elif not result.converged:
+            result = run_again(*inputs) or result
         if result.converged:
             self.found[factor] = result.vm_pu
             self._highest = result if factor == max(self.found) else highest
@@ -89,7 +91,9 @@ def loadability(
     Raises:
         ConvergenceError: No load factor that was tried has a solution.
     """
-    search = LimitSearch(net, *checked_loads(net, p_load_mw, q_load_mvar), bool(enforce_q_limits))
+    search = LimitSearch(
+        net, *checked_loads(net, p_load_mw, q_load_mvar), "release" if enforce_q_limits else ""
+    )
     factor = search.limit(_PRECISION)
     if factor == 0:
         raise ConvergenceError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -80,6 +81,7 @@ class Calculator:
     def __init__(self, characters: int) -> None:
         self.largest = max(limits.ARRAY_ELEMENTS, characters)
         self.budget = limits.ARRAYS_OF_WORK * self.largest
+        self._rooms = WeakValueDictionary[int, Array]()  # behind the arrays that have grown
 
     def charge(self, *shape: float) -> None:
         size = math.prod(shape)
@@ -147,7 +149,9 @@ class Calculator:
 
     def _size(self, arguments: Sequence[Array]) -> tuple[int, int]:
         size = [each for argument in arguments for each in argument.ravel()[:3].tolist()] or [1]
-        if len(size) > 2 or not all(float(each).is_integer() for each in size):
+        if len(size) > 2:
+            raise UnknownError("arrays of more than two dimensions are not evaluated")
+        if not all(float(each).is_integer() for each in size):
             raise MatlabError("a size is one or two whole numbers")
         return max(int(size[0]), 0), max(int(size[-1]), 0)
 
@@ -252,10 +256,37 @@ class Calculator:
             value = value.reshape(shape)
         needed = np.maximum(array.shape, [rows.max(initial=-1) + 1, columns.max(initial=-1) + 1])
         if tuple(needed) != array.shape:
-            self.charge(*needed.tolist())
-            array = np.pad(array, [(0, extra) for extra in needed - array.shape])
+            array = self._grown(array, *needed.tolist())
         array[np.ix_(rows, columns)] = value
         return array
+
+    def _grown(self, array: Array, rows: int, columns: int) -> Array:
+        """The corner of a larger room of zeros, so that growing row by row takes linear time."""
+        room = self._rooms.get(id(array.base))
+        if room is None or rows > len(room) or columns > room.shape[1]:
+            self.charge(rows, columns)
+            roomy = [
+                max(new, 3 * old // 2) if new > old else new
+                for old, new in zip(array.shape, (rows, columns), strict=True)
+            ]
+            room = np.zeros(roomy, array.dtype)
+            room[: len(array), : array.shape[1]] = array
+            self._rooms[id(room)] = room
+        return room[:rows, :columns]
+
+    def append(self, array: Array, rows: Array) -> Array:
+        """array = [array; rows]"""
+        if not (
+            array.size
+            and rows.size
+            and array.dtype == rows.dtype
+            and array.shape[1] == rows.shape[1]
+        ):
+            return self.join([array, rows], axis=0).copy()
+        self.charge(rows.size)
+        grown = self._grown(array, len(array) + len(rows), array.shape[1])
+        grown[len(array) :] = rows
+        return grown
 
     def delete(self, target: Any, subscripts: Sequence[Any]) -> Array:
         """target(subscripts) = []"""

@@ -1,14 +1,17 @@
 """Run the statements of a case file, and refuse by line whatever lies outside the subset."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
 
-from fastrlf.errors import InputError, UnsupportedError
+from fastrlf.errors import UnsupportedError
 from fastrlf.io import limits
 from fastrlf.io.matlab.arrays import ALL, Calculator, MatlabError, UnknownError, numeric, scalar
 from fastrlf.io.matlab.parser import MEND, Node, Parser
+from fastrlf.ppc import READ_FIELDS
 
 
 def _numbered(names: str, order: Iterable[int] = range(1, 100)) -> dict[str, int]:
@@ -35,13 +38,14 @@ _INDEX_FUNCTIONS = {
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
 _PRINTERS = ("disp", "display", "fprintf", "sprintf", "warning", "num2str")
-# Fields that no load flow reads. What they hold need not be understood, unless it is used.
-_UNUSED_FIELDS = ("gencost", "areas", "bus_name", "branch_name", "gen_name", "gentype", "genfuel")
 _SIDE_EFFECTS = ("eval", "feval", "assignin", "load", "run", "system", "unix", "dos", "cellfun")
 
 
-class _Opaque:
+@dataclass
+class Opaque:
     """A cell array, or a value that was not worked out. It can be stored but not used."""
+
+    texts: list[str] | None = None  # of a cell array that holds nothing else
 
 
 def _names_in(node: Any) -> Iterable[str]:
@@ -118,21 +122,35 @@ class _Evaluator:
 
     def _assign(self, target: Node, source: Node) -> None:
         base, steps = target[1:] if target[0] == "access" else (target, [])
-        fields = [what for how, what in steps if how == "."]
-        rest = steps[len(fields) :]
-        if base[0] != "name" or len(rest) > 1 or any(how not in ("(", "{") for how, _ in rest):
+        if base[0] != "name":
             raise UnknownError("this kind of assignment is not evaluated")
+        fields = [what for _, what in takewhile(lambda step: step[0] == ".", steps)]
+        rest = steps[len(fields) :]
+        # What no load flow reads need not be understood, unless something else uses it.
+        is_read = not fields or fields[0] in READ_FIELDS
         if base[1] == "Inf":  # rows of plain numbers take it for the constant
             raise UnknownError("Inf cannot be given another value")
         holder, (*path, key) = self.variables, [base[1], *fields]
         for name in path:
             holder = holder.setdefault(name, {})
+            if isinstance(holder, Opaque) and not is_read:
+                holder = {}
             if not isinstance(holder, dict):
                 raise MatlabError(f"{name} is not a struct")
+        old = holder.get(key, np.zeros((0, 0)))
         try:
+            if len(rest) > 1 or any(how not in ("(", "{") for how, _ in rest):
+                raise UnknownError("this kind of assignment is not evaluated")
+            appends = (
+                not rest and key in holder and isinstance(old, np.ndarray) and source[0] == "matrix"
+            )
+            if appends and len(source[1]) > 1 and source[1][0][1] == [target]:
+                holder[key] = self.math.append(old, numeric(self._matrix(source[1][1:], False)))
+                return
             value = self._copy(self._value(source))
+            if fields and is_read and isinstance(value, Opaque):
+                raise UnknownError(f"{key} is given a value that was not evaluated")
             if rest:
-                old = holder.get(key, np.zeros((0, 0)))
                 if rest[0][0] == "{":
                     raise UnknownError("cell arrays are not evaluated")
                 subscripts = self._subscripts(old, rest[0][1])
@@ -142,9 +160,9 @@ class _Evaluator:
                     value = self.math.store(old, subscripts, value)
         except UnknownError:
             risky = any(name.startswith(_SIDE_EFFECTS) for name in _names_in([source, rest]))
-            if risky or not path or key not in _UNUSED_FIELDS:
+            if risky or is_read:
                 raise
-            value, self.ends = _Opaque(), []
+            value, self.ends = Opaque(), []
         holder[key] = value
 
     def _subscripts(self, value: Any, nodes: Sequence[Node]) -> list[Any]:
@@ -158,7 +176,7 @@ class _Evaluator:
     def _call(self, name: str, nodes: Sequence[Node]) -> Any:
         values = [self._value(node) for node in nodes]
         if name in _PRINTERS:
-            return _Opaque()
+            return Opaque()
         if name == "struct" and len(values) % 2 == 0:
             if all(isinstance(key, str) for key in values[::2]):
                 return dict(zip(values[::2], values[1::2], strict=True))
@@ -171,13 +189,15 @@ class _Evaluator:
             value = self._value(base)
         for how, what in steps:
             if how == ".":
+                if isinstance(value, Opaque):
+                    raise UnknownError(f"the field {what!r} was not evaluated")
                 if not isinstance(value, dict) or what not in value:
                     raise MatlabError(f"there is no field {what!r} yet")
                 value = value[what]
             elif how == "(":
                 value = self.math.index(value, self._subscripts(value, what))
             elif how == "'":
-                value = value if isinstance(value, _Opaque) else numeric(value).T
+                value = value if isinstance(value, Opaque) else numeric(value).T
             elif how == "{":
                 raise UnknownError("cell arrays are not evaluated")
             else:
@@ -185,12 +205,14 @@ class _Evaluator:
         return value
 
     def _matrix(self, rows: list[tuple[int, Any]], is_cell: bool) -> Any:
-        blocks, statement = [], self.at
+        blocks, statement, cells = [], self.at, list[Any]()
         for self.at, row in rows:
             if isinstance(row, tuple):
                 block = np.frombuffer(row[0]).reshape(-1, row[1])
+                cells.append(block)
             else:
                 parts = [self._value(node) for node in row]
+                cells += parts
                 is_cell = is_cell or not all(isinstance(part, np.ndarray) for part in parts)
                 block = np.zeros((0, 0)) if is_cell else self.math.join(parts, axis=1)
             if block.size and not is_cell:
@@ -201,7 +223,9 @@ class _Evaluator:
                         f"{blocks[0].shape[1]}; make them equally long"
                     )
         self.at = statement
-        return _Opaque() if is_cell else self.math.join(blocks, axis=0)
+        if is_cell:
+            return Opaque(cells if all(isinstance(cell, str) for cell in cells) else None)
+        return self.math.join(blocks, axis=0)
 
     def _value(self, node: Node) -> Any:
         kind, *parts = node
@@ -231,16 +255,14 @@ class _Evaluator:
         raise MatlabError("'end' stands outside a subscript; is a bracket above not closed?")
 
 
-def evaluate_case(text: str) -> dict[str, Any]:
-    """The fields of the case that a function or script builds."""
+def evaluate(text: str) -> tuple[dict[str, Any] | None, dict[str, Any]]:
+    """The fields of the case that a function or script builds, if any, and all its variables."""
     evaluator = _Evaluator(text)
     outputs = evaluator.parser.header()
     evaluator.run(evaluator.parser.program())
     variables = evaluator.variables
     if len(outputs) >= 4:  # format version 1 returns the matrices one by one
         names = zip(("baseMVA", "bus", "gen", "branch"), outputs, strict=False)
-        return {key: variables[name] for key, name in names if name in variables}
+        return {key: variables[name] for key, name in names if name in variables}, variables
     case = variables.get(outputs[0] if outputs else "mpc")
-    if not isinstance(case, dict):
-        raise InputError("the file builds no MATPOWER case; it should set mpc.bus and its kin")
-    return case
+    return case if isinstance(case, dict) else None, variables

@@ -228,7 +228,7 @@ class Parser:
         if name := self._match(_NAME):
             return ("end",) if name[0] == "end" else ("name", name[0])
         if string := self._match(_STRING):
-            return ("value", string[0][1:-1])
+            return ("value", string[0][1:-1].replace(string[0][0] * 2, string[0][0]))
         if self._take("("):
             inner = self._expression(False)
             return ("chain", inner, []) if self._take(")") else self._unexpected("')'")

@@ -5,11 +5,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from fastrlf.errors import InputError, UnsupportedError
+from fastrlf.errors import UnsupportedError
+from fastrlf.io.opendss.bases import bus_of, rated_to_neutral
 from fastrlf.kernels.layout import Array
 
 BASE_MVA = 10.0
@@ -20,6 +22,10 @@ _PASSIVE = frozenset(
 )
 
 
+def _unit(degrees: float) -> complex:
+    return cmath.rect(1, math.radians(degrees % 360))
+
+
 @dataclass
 class Bus:
     kv_ln: float
@@ -27,19 +33,33 @@ class Bus:
     load: complex = 0  # MW + j Mvar
     shunt: complex = 0  # MW drawn + j Mvar supplied, at 1 p.u.
 
+    @cached_property
+    def _phasors(self) -> dict[int, complex]:
+        """Nodes 1 to 3 are the phases in order, unless the solution shows otherwise.
+
+        So it finds phases on higher nodes, a phase that a jumper has put on two nodes, and the
+        opposite halves of a split-phase service.
+        """
+        found = {node: _unit(-120 * (node - 1)) for node in (1, 2, 3)}
+        live = {node: v for node, v in sorted(self.voltages.items()) if abs(v) > 0.5}
+        if live and max(map(abs, live.values())) < 1.4 * min(map(abs, live.values())):
+            first = min(live)
+            turns = {node: math.degrees(cmath.phase(v / live[first])) for node, v in live.items()}
+            snapped = {node: 60 * round(turn / 60) for node, turn in turns.items()}
+            if all(
+                abs(turns[node] - turn) < 20 and abs(turn) != 60 for node, turn in snapped.items()
+            ):
+                found |= {node: found.get(first, 1) * _unit(turn) for node, turn in snapped.items()}
+        return found
+
     def phasor(self, node: int) -> complex:
-        """The balanced voltage of a node. The halves of a split-phase service are opposite."""
-        if node not in (1, 2, 3):
-            return 0
-        if self.voltages.keys() & {1, 2, 3} == {1, 2} and node == 2 and self.voltages[1]:
-            if abs(cmath.phase(self.voltages[2] / self.voltages[1])) > math.radians(160):
-                return -1
-        return cmath.rect(1, -2 * math.pi / 3 * (node - 1))
+        """The balanced voltage of a node, which is 0 for a neutral."""
+        return self._phasors.get(node, 0)
 
     @property
     def mean_vm(self) -> float:
         """The mean over the live phases."""
-        phases = [abs(v) for node, v in self.voltages.items() if node <= 3 and abs(v) > 0.1]
+        phases = [abs(v) for node, v in self.voltages.items() if self.phasor(node) and abs(v) > 0.1]
         return sum(phases) / max(len(phases), 1)
 
 
@@ -57,6 +77,7 @@ class Branch:
     rate_mva: float = 0.0
     rate_ka: float = 0.0
     winding: str = ""  # of a transformer: "wye", or "delta" if it lies between phases
+    turn: float = 0.0  # of a single-phase unit: the shift that a bank of such units has
     drawn: dict[str, complex] = field(default_factory=dict)  # MVA at each bus, as solved
 
 
@@ -69,6 +90,8 @@ class Circuit:
         self.junctions: dict[str, float] = {}  # their line-to-neutral base
         self.branches: list[Branch] = []
         self.generators: list[tuple[str, complex]] = []
+        self.outside: dict[str, list[str]] = {"vminpu": [], "vmaxpu": []}  # loads, by the limit
+        self.supplied = 0j  # MVA, by all sources
         self.sources: list[tuple[str, float, float]] = []
         readers = {"vsource": self._source, "load": self._load, "transformer": self._transformer}
         readers |= dict.fromkeys(("line", "reactor", "capacitor"), self._admittance)
@@ -106,11 +129,6 @@ class Circuit:
     def _bus(self, name: str) -> Bus:
         self._dss.Circuit.SetActiveBus(name)
         bus = self._dss.Bus
-        if not bus.kVBase() > 0:
-            raise InputError(
-                f"bus {name} has no voltage base; end the script with 'Set VoltageBases=[...]' "
-                "and 'CalcVoltageBases'"
-            )
         voltages = np.array(bus.PuVoltage(), float).view(complex).tolist()
         return Bus(bus.kVBase(), dict(zip(bus.Nodes(), voltages, strict=True)))
 
@@ -124,7 +142,7 @@ class Circuit:
         return any(opened)
 
     def _ends(self) -> list[str]:
-        return [name.partition(".")[0].lower() for name in self._element.BusNames()]
+        return [bus_of(name) for name in self._element.BusNames()]
 
     def _nodes(self) -> Array:
         return np.reshape(self._element.NodeOrder(), (self._element.NumTerminals(), -1))
@@ -137,16 +155,25 @@ class Circuit:
         return drawn
 
     def _projected(self) -> Array:
-        """u' Y u between the terminals, per unit, for balanced voltages u at the first one."""
+        """u' Y u between the terminals, per unit, for balanced voltages u at the first one.
+
+        Within one bus, each terminal has the voltages of its own nodes.
+        """
         ends, nodes = self._ends(), self._nodes()
         bus, size = self.buses[ends[0]], nodes.shape[1]
         y = np.array(self._element.YPrim(), float).view(complex).reshape(len(ends), size, -1, size)
-        u = np.array([bus.phasor(node) for node in nodes[0]], complex)
-        return np.einsum("a,iajb,b->ij", u.conj(), y, u) * bus.kv_ln**2 / BASE_MVA
+        u = np.array([[bus.phasor(node) for node in terminal] for terminal in nodes], complex)
+        if len(set(ends)) > 1:
+            u[1:] = u[0]
+        return np.einsum("ia,iajb,jb->ij", u.conj(), y, u) * bus.kv_ln**2 / BASE_MVA
 
     def _admittance(self, name: str) -> None:
         ends, y = self._ends(), self._projected()
-        if len(set(ends)) == 1 or not self._nodes()[1].any():
+        if len(set(ends)) == 1:
+            # Only rounding is left of a jumper's huge admittance.
+            is_jumper = abs(y.sum()) < 1e-12 * np.abs(y).max()
+            self.buses[ends[0]].shunt += 0 if is_jumper else y.sum() * BASE_MVA
+        elif not self._nodes()[1].any():
             self.buses[ends[0]].shunt += y[0, 0] * BASE_MVA
         elif y[0, 1]:  # otherwise it joins neutrals alone
             phases, ratio = (
@@ -165,9 +192,12 @@ class Circuit:
         if self._nodes()[1].any():
             raise UnsupportedError(f"{name} lies between two buses; ground its second terminal")
         phases, kv_ln = source.Phases(), self.buses[bus].kv_ln
-        rated_ln = source.BasekV() / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
+        own = math.degrees(cmath.phase(self.buses[bus].phasor(self._nodes()[0, 0])))
+        self.supplied -= sum(self._drawn().values())
         self.junctions[name] = kv_ln
-        self.sources.append((name, source.PU() * rated_ln / kv_ln, source.AngleDeg()))
+        self.sources.append(
+            (name, source.PU() * rated_to_neutral(source) / kv_ln, source.AngleDeg() - own)
+        )
         self.branches.append(Branch(name, (name, bus), 1 / self._projected()[0, 0], phases))
 
     def _load(self, name: str) -> None:
@@ -175,6 +205,13 @@ class Circuit:
         load.Name(name.partition(".")[2])
         factor = solution.LoadMult() if load.Status() == 0 else 1.0  # fixed and exempt loads stay
         self.buses[self._ends()[0]].load += complex(load.kW(), load.kvar()) * factor / 1e3
+        phases, is_delta = load.Phases(), load.IsDelta()
+        v = np.array(self._element.Voltages(), float).view(complex) / 1e3
+        across = np.abs(v - np.roll(v, -1) if is_delta else v - v[-1])[:phases]
+        u = across / load.kV() * (math.sqrt(3) if phases > 1 and not is_delta else 1)
+        for limit, is_beyond in (("vminpu", u < load.Vminpu()), ("vmaxpu", u > load.Vmaxpu())):
+            if load.Model() != 2 and (is_beyond & (u > 0)).any():
+                self.outside[limit].append(name)
 
     def _generator(self, name: str) -> None:
         self.generators.append((self._ends()[0], -sum(self._drawn().values())))
@@ -185,7 +222,7 @@ class Circuit:
         phases, count = self._element.NumPhases(), unit.NumWindings()
         if count > 3:
             raise UnsupportedError(f"{name} has {count} windings; at most three are modelled")
-        turns, resistances, deltas, rated = [], [], [], []
+        turns, resistances, deltas, rated, angles = [], [], [], [], []
         for winding, end in enumerate(ends):
             unit.Wdg(winding + 1)
             bus, pair = self.buses[end], nodes[winding]
@@ -193,11 +230,15 @@ class Circuit:
             if not across:
                 raise UnsupportedError(f"{name} has a winding on no phase; disable it")
             turns.append(unit.kV() * unit.Tap() / (bus.kv_ln * across))
+            angles.append(math.degrees(cmath.phase(bus.phasor(pair[0]) - bus.phasor(pair[1]))))
             resistances.append(unit.R() / 100)
             deltas.append(unit.IsDelta() if phases > 1 else across > 1.5)
             rated.append((unit.kVA() / 1e3, unit.kV()))
         value, scale = self._dss.Properties.Value, BASE_MVA / rated[0][0]
-        hl, ht, lt = unit.Xhl() / 100, unit.Xht() / 100, unit.Xlt() / 100
+        # Xhl and its kin end up in this array, but not the other way round.
+        hl, ht, lt, *_ = [
+            float(x) / 100 for x in value("xscarray").strip("[] ").replace(",", " ").split()
+        ] + [0, 0]
         legs = (
             [hl / 2, hl / 2]
             if count == 2
@@ -224,6 +265,7 @@ class Circuit:
             branch.tap, branch.shift, branch.rate_mva = ratio / turns[k], shifts[k], rated[k][0]
             branch.magnetising = core / turns[k] ** 2 * (k == 1)
             branch.winding, branch.drawn = kind, drawn
+            branch.turn = round(angles[k] - angles[0]) % 360 * (phases == 1)
             if start == name:
                 branch.name += f".{k + 1}"
             if start != ends[k]:  # otherwise it only grounds its bus

@@ -11,6 +11,7 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from fastrlf.errors import UnsupportedError, warn
+from fastrlf.io.opendss.comparison import band_note, compare
 from fastrlf.io.opendss.elements import BASE_MVA, Branch, Circuit
 from fastrlf.io.opendss.script import solved_circuit
 from fastrlf.io.tables.cells import as_ids
@@ -26,8 +27,10 @@ def _bank(members: list[Branch]) -> Branch:
     units = [each for each in members if each.winding or first.winding == "wye"]
     taps = [each.tap if each.ends == first.ends else 1 / each.tap for each in units]
     wound = [each for each in units if each.winding]
+    turns = {each.turn if each.ends == first.ends else -each.turn % 360 for each in wound}
     return replace(
         first,
+        shift=(turns.pop() + 180) % 360 - 180 if len(turns) == 1 < len(wound) else first.shift,
         z=len(wound) / len(units) / sum(1 / each.z for each in wound),
         tap=fmean(taps, [each.phases for each in units]),
         magnetising=sum(each.magnetising for each in units),
@@ -146,6 +149,7 @@ def read_dss(path: Path, primary_only: bool = False, encoding: str | None = None
     net = _network(circuit, name)
     warn(
         f"{path.name} is read as a balanced single-phase equivalent: its voltages approximate "
-        "the mean over the phases, and show no unbalance"
+        f"the mean over the phases, and show no unbalance{band_note(circuit)}"
     )
+    compare(net, circuit, path.name)
     return net

@@ -15,7 +15,8 @@ from typing import Any
 
 from fastrlf.errors import ConvergenceError, InputError, UnsupportedError, optional
 from fastrlf.io import limits
-from fastrlf.io.files import read_text
+from fastrlf.io.files import note_input, read_text
+from fastrlf.io.opendss.bases import set_missing_bases
 
 _BUILDING = frozenset(
     """new edit more m ~ select solve enable disable open close set clear clearall batchedit reset
@@ -32,6 +33,9 @@ _COMMAND = re.compile(r"\s*+(~|[^\s,=]++)(\s*+=)?(.*)")
 _COMMENT = re.compile(r"""(?:"[^"]*+"|'[^']*+'|[^!/]|/(?!/))*+""")
 _PATH = r"""("[^"]*+"|'[^']*+'|\([^)]*+\)|\[[^\]]*+\]|[^\s,)\]}"']++)"""
 _DATA_FILE = re.compile(r"\b((?:csv|sng|dbl|pqcsv)?file)\s*+=\s*+" + _PATH, re.IGNORECASE)
+_QUOTED_FILE = re.compile(
+    r"""(["'])\s*+((?:csv|sng|dbl)?file\s*+=(?:(?!\1).)*+)\1""", re.IGNORECASE
+)
 _FOLDER = re.compile(r"\bdatap\w*+\s*+=\s*+" + _PATH, re.IGNORECASE)
 _LOGGING = re.compile(
     r"\b(?:editor|recorder|log|querylog|trace\w*+|debugtrace|demand\w*+|diverbose|casename"
@@ -56,7 +60,7 @@ def _find(folder: Path, written: str) -> Path:
 
 def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
     in_block = False
-    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+    for number, line in enumerate(read_text(path, encoding, stray_nul=True).split("\n"), 1):
         in_block = in_block or line.lstrip().startswith("/*")
         if in_block:
             in_block = "*/" not in line
@@ -109,6 +113,9 @@ class _Runner:
             self.folder = _find(self.folder, rest)
         elif word in _BUILDING:
             self._send(word, line)
+        elif word in ("buscoords", "latlongcoords"):
+            if named := re.match(r"(?:file\s*=\s*)?" + _PATH, rest, re.IGNORECASE):
+                note_input(_find(self.folder, named[1]))
         elif word not in _REPORTS:
             raise UnsupportedError(f"the command {word!r:.40} is not run when reading; remove it")
 
@@ -116,16 +123,20 @@ class _Runner:
         if word in ("set", "solve") and (moved := _FOLDER.search(line)):
             folder = _find(self.folder, moved[1])
             self.folder, line = folder if folder.is_dir() else self.folder, _FOLDER.sub("", line)
-        line = _LOGGING.sub("", line)
+        line = _QUOTED_FILE.sub(r"{\2}", _LOGGING.sub("", line))  # OpenDSS takes quotes as brackets
         if _UNSAFE.search(_DATA_FILE.sub("", line)):
             raise UnsupportedError("a user-written model, or a path in a name, is not loaded")
-        line = _DATA_FILE.sub(lambda m: f'{m[1]}="{_find(self.folder, m[2]).resolve()}"', line)
+        line = _DATA_FILE.sub(self._located, line)
         if word == "solve":
             self.solve(line)
         elif word != "set" or "=" in line:
             self.engine.Text.Command(line)
         if word.startswith("clear"):
             self.engine.Basic.DataPath(self.scratch)
+
+    def _located(self, named: re.Match[str]) -> str:
+        note_input(path := _find(self.folder, named[2]).resolve())
+        return f'{named[1]}="{path}"'
 
     def solve(self, command: str) -> None:
         try:
@@ -165,6 +176,7 @@ def solved_circuit(path: Path, encoding: str | None) -> Iterator[Any]:
             runner.solve("solve mode=snapshot")
             if not solution.Converged():
                 raise _unsolved(path, f"no convergence in {solution.Iterations()} iterations")
+            set_missing_bases(engine)
             yield engine
         except dss.DSSException as error:
             raise InputError(f"OpenDSS says: {' '.join(str(error).split())}") from None

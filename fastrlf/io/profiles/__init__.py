@@ -1,1 +1,1 @@
-"""Profile files for time series: a time column, then a load factor or P and Q by bus."""
+"""Profile files for time series: times, and a load factor or the loads by bus."""

@@ -1,122 +1,173 @@
-"""What the columns of a profile file mean."""
+"""Sort the columns of a profile file, and turn their values into the inputs of a batch."""
 
-import re
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastrlf.errors import InputError
-from fastrlf.io.tables.cells import Cell, name_key
+from fastrlf.io.profiles import headers
+from fastrlf.io.profiles.headers import SCALES, Names, Power
 from fastrlf.io.tables.headers import is_harmless, squash
-from fastrlf.kernels.layout import Floats
+from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
 
-_TIMES = frozenset(
-    "time timestamp datetime date t step timestep hour index zeit datum scenario timeutc".split()
-)
-_FACTORS = frozenset(
-    "factor loadfactor scale scaling multiplier loadmult mult loadmultiplier".split()
-)
-_SOURCE = frozenset("sourcevmpu vmpu sourcevoltagepu".split())
-_SCALES = {"p": {"mw": 1.0, "kw": 1e-3, "w": 1e-6}, "q": {"mvar": 1.0, "kvar": 1e-3, "var": 1e-6}}
-_GAP, _UNIT = r"[\s_:.-]", r"[(\[]?(?P<unit>[mk]?(?:w|var))[)\]]?"
-_POWERS = [
-    re.compile(pattern, re.IGNORECASE)
-    for pattern in (
-        rf"(?P<part>[pq])(?:{_GAP}*load)?{_GAP}*{_UNIT}{_GAP}+(?P<bus>.+)",
-        rf"(?P<bus>.+?){_GAP}+(?P<part>[pq])(?:{_GAP}*load)?{_GAP}*{_UNIT}",
-        rf"(?P<part>[pq])(?:{_GAP}+|(?=\d))(?P<bus>.+?){_GAP}+{_UNIT}",
-        rf"(?P<part>[pq])(?:{_GAP}+|(?=\d))(?P<bus>.+)(?P<unit>)",
-        rf"(?P<bus>.+?){_GAP}+(?P<part>[pq])(?P<unit>)",
-    )
-]
-_EXAMPLE = "name a column time, and others load_factor, or p_mw_BUS and q_mvar_BUS"
+_EXAMPLE = "name a column time, and others load_factor, or p_kw_BUS and q_kvar_BUS"
 
 
-def _power(name: Cell) -> re.Match[str] | None:
-    return next(filter(None, (pattern.fullmatch(str(name)[:250]) for pattern in _POWERS)), None)
+class Reading(NamedTuple):
+    """What the user says about a profile file."""
+
+    ignore: Sequence[str] = ()
+    decimal: str | None = None
+    encoding: str | None = None
+    date_order: str | None = None
+    allow_gaps: bool = False
+    unit: str | None = None  # of P; Q has the one that goes with it
+    power_factor: float | str | None = None  # or "keep"
+    timezone: str | None = None
 
 
-def header_score(cells: Sequence[Cell]) -> int:
-    known = _TIMES | _FACTORS | _SOURCE
-    return sum(squash(cell) in known or bool(_power(cell)) for cell in cells[:50]) * (
-        len(cells) > 1
-    )
+def _time_columns(keys: Sequence[str]) -> dict[str, int]:
+    """The columns that make up the time, by their role."""
+
+    def first(words: Sequence[str]) -> int:
+        return next((keys.index(word) for word in words if word in keys), -1)
+
+    found = {"date": first(headers.DATES), "time": first(headers.STAMPS)}
+    found |= {part: first(words.split()) for part, words in headers.PARTS.items()}
+    found["counter"] = first(headers.COUNTERS)
+    return {role: position for role, position in found.items() if position >= 0}
 
 
 class Columns:
-    """`times` and `values` are positions in the header, and `loads` takes the values."""
+    """Positions in the header. `bus` is that of the long layout's buses, and else -1."""
 
-    def __init__(self, net: Network, header: Sequence[str], ignore: Sequence[str]) -> None:
-        self.net, self.header = net, header
-        keys = [squash(name) for name in header]
-        self.times = [keys.index(key) for key in ("date", "time") if key in keys]
-        self.times = self.times or [next((k for k, key in enumerate(keys) if key in _TIMES), 0)]
-        self.values: list[int] = []
-        self._factor = self.source = -1
-        self._by_bus: dict[str, dict[int, tuple[int, float]]] = {"p": {}, "q": {}}
-        self._exact = {str(bus): row for row, bus in enumerate(net.bus_ids.tolist())}
-        self._loose: dict[str, int] = {}
-        for name, row in self._exact.items():
-            self._loose[name_key(name)] = -1 if name_key(name) in self._loose else row
-        ignored = {squash(name) for name in ignore} | _TIMES | {"", "indexlevel0"}
-        for position, key in enumerate(keys):
-            if position in self.times and (key in _FACTORS or _power(header[position])):
-                raise InputError(f"there is no time column; {_EXAMPLE}")
-            skipped = key in ignored or (is_harmless(key, "") and not _power(header[position]))
-            if position not in self.times and not skipped:
-                self._add(header[position], key)
-                self.values.append(position)
-        p, q = self._by_bus.values()
-        for row in p.keys() ^ q.keys():
-            raise InputError(
-                f"bus {net.bus_ids[row]} has a column for only one of P and Q; give both"
+    def __init__(self, header: Sequence[str], names: Names, ignore: Sequence[str]) -> None:
+        ignored = {squash(name) for name in ignore} - {""}
+        keys = ["" if squash(name) in ignored else squash(name) for name in header]
+        self.header, self.times = header, _time_columns(keys)
+        self.bus = next((k for k, key in enumerate(keys) if key in headers.BUSES), -1)
+        self.factor = self.source = -1
+        self.powers: dict[int, Power] = {}
+        for position, (name, key) in enumerate(zip(header, keys, strict=True)):
+            if position == self.bus or key in headers.TIMES or squash(name) in ignored:
+                continue
+            power = headers.bare_power(name) if self.bus >= 0 else headers.power_at_bus(name, names)
+            if key in headers.FACTORS and self.factor < 0:
+                self.factor = position
+            elif key in headers.SOURCE and self.source < 0:
+                self.source = position
+            elif (
+                key
+                and power is not None
+                and not (is_harmless(key, "") and (power.other or power.bus < 0))
+            ):
+                self.powers[position] = power
+            elif position == 0 and not self.times:
+                self.times = {"time": 0}
+            elif key and not is_harmless(key, ""):
+                raise self._not_understood(position)
+        self._check_powers()
+        self.values = [k for k in (self.factor, self.source) if k >= 0] + list(self.powers)
+        if (self.powers and self.factor >= 0) or not self.values:
+            raise InputError(f"give either a load factor or the loads by bus: {_EXAMPLE}")
+        if self.bus >= 0 and not (self.times and self.powers):
+            raise InputError("a table with a column of buses needs a time and P in each row too")
+
+    def _not_understood(self, position: int) -> InputError:
+        name = self.header[position]
+        return InputError(
+            f"the column {name!r:.60} is not understood; {_EXAMPLE} (negative for generation), or "
+            f"leave it out with --ignore"
+        )
+
+    def _check_powers(self) -> None:
+        # An unknown word stands for "load" only if no column says otherwise.
+        words = {power.other for power in self.powers.values()}
+        seen: set[tuple[str, int]] = set()
+        for position, power in self.powers.items():
+            name = self.header[position]
+            if power.other and len(words) > 1:
+                raise self._not_understood(position)
+            if power.bus < 0 and self.bus < 0:
+                raise InputError(
+                    f"the column {name!r:.60} names the unknown bus {power.written!r:.60}; correct "
+                    f"it"
+                )
+            if (power.part, power.bus) in seen:
+                raise InputError(
+                    f"the column {name!r:.60} gives {power.part.upper()} a second time"
+                )
+            seen.add((power.part, power.bus))
+
+
+class _Part(NamedTuple):
+    buses: Array
+    columns: Array
+    scales: Floats
+
+
+class Loads:
+    """Takes rows of values: the factor and the source voltage if there are any, then the powers."""
+
+    def __init__(
+        self, net: Network, columns: Columns, powers: Sequence[Power], reading: Reading
+    ) -> None:
+        self._net, self._has_factor = net, columns.factor >= 0
+        self.source = int(self._has_factor) if columns.source >= 0 else -1
+        first = self._has_factor + (columns.source >= 0)
+        units = {"p": reading.unit, "q": reading.unit and reading.unit.replace("w", "var")}
+        p, q = (
+            {
+                each.bus: (first + k, SCALES[part].get(each.unit or units[part] or ""))
+                for k, each in enumerate(powers)
+                if each.part == part
+            }
+            for part in "pq"
+        )
+        for bus in q.keys() - p.keys():
+            raise InputError(f"{self._label(bus)} has only one of P and Q; add its P")
+        lacking, wanted = [bus for bus in p if bus not in q], []
+        if any(scale is None for _, scale in (*p.values(), *q.values())):
+            wanted.append("the loads state no unit, so give it with --unit kw (or mw, w)")
+        if lacking and reading.power_factor is None:
+            wanted.append(
+                f"{self._label(lacking[0])} has only one of P and Q, so give a power factor with "
+                "--power-factor 0.95, or keep each bus's own with --power-factor keep"
             )
-        if (p and self._factor >= 0) or not self.values:
-            raise InputError(f"give either a load factor or P and Q by bus: {_EXAMPLE}")
+        if wanted:
+            raise InputError("; ".join(wanted))
+        for bus in lacking:
+            q[bus] = p[bus][0], (p[bus][1] or 0.0) * self._ratio(bus, reading.power_factor)
         self._parts = [
-            (
-                list(part),
-                [column for column, _ in part.values()],
-                np.array([s for _, s in part.values()]),
+            _Part(
+                np.array(list(part), int),
+                np.array([c for c, _ in part.values()], int),
+                np.array([s for _, s in part.values()], float),
             )
             for part in (p, q)
         ]
 
-    def _add(self, name: str, key: str) -> None:
-        column, power = len(self.values), _power(name)
-        if key in _FACTORS and self._factor < 0:
-            self._factor = column
-        elif key in _SOURCE and self.source < 0:
-            self.source = column
-        elif power is None:
-            raise InputError(
-                f"the column {name!r:.60} is not understood; {_EXAMPLE}, or use --ignore"
-            )
-        else:
-            part, bus = power["part"].lower(), power["bus"]
-            row = self._exact.get(bus, self._loose.get(name_key(bus), -1))
-            if row < 0:
-                row = self._loose.get(name_key(re.sub(rf"(?i)^bus{_GAP}*", "", bus)), -1)
-            if row < 0:
-                raise InputError(
-                    f"the column {name!r:.60} names the unknown bus {bus!r:.60}; correct it"
-                )
-            scale = _SCALES[part].get(power["unit"].lower())
-            if scale is None:
-                units = " or ".join(f"{part}_{unit}_{bus}" for unit in list(_SCALES[part])[:2])
-                raise InputError(
-                    f"the column {name!r} states no unit of {part.upper()}; write {units}"
-                )
-            if self._by_bus[part].setdefault(row, (column, scale))[0] != column:
-                raise InputError(
-                    f"the column {name!r} gives {part.upper()} of bus {bus} a second time"
-                )
+    def _label(self, bus: int) -> str:
+        return self._net._label("bus", bus)
 
-    def loads(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
+    def _ratio(self, bus: int, power_factor: float | str | None) -> float:
+        """Q over P."""
+        if isinstance(power_factor, float):
+            return math.tan(math.acos(power_factor))
+        if not self._net.p_load_mw[bus]:
+            raise InputError(
+                f"{self._label(bus)} has no active load in the network, and so no power factor to "
+                "keep; give one, as in --power-factor 0.95"
+            )
+        return float(self._net.q_load_mvar[bus] / self._net.p_load_mw[bus])
+
+    def __call__(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
         """The inputs of a batch. Buses without columns keep the network's loads."""
-        factor = values[:, self._factor] if self._factor >= 0 else np.ones(len(values))
-        p, q = np.outer(factor, self.net.p_load_mw), np.outer(factor, self.net.q_load_mvar)
-        for loads, (rows, columns, scales) in zip((p, q), self._parts, strict=True):
-            loads[:, rows] = values[:, columns] * scales
+        factor = values[:, 0] if self._has_factor else np.ones(len(values))
+        p, q = np.outer(factor, self._net.p_load_mw), np.outer(factor, self._net.q_load_mvar)
+        for loads, part in zip((p, q), self._parts, strict=True):
+            loads[:, part.buses] = values[:, part.columns] * part.scales
         return p, q, values[:, self.source] if self.source >= 0 else None

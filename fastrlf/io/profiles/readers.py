@@ -1,241 +1,246 @@
-"""Stream a profile file in chunks, in memory that does not grow with its length."""
+"""Stream a profile file in chunks. Only its times are held whole."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
-from operator import itemgetter
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.errors import InputError, optional
-from fastrlf.io.files import encoding_of, naming, require_file
-from fastrlf.io.profiles.columns import Columns, header_score
-from fastrlf.io.profiles.times import Clock, settle
-from fastrlf.io.tables.cells import Numbers, is_number
-from fastrlf.io.tables.grid import Row, data_rows, is_total, split_text, take_header
+from fastrlf.errors import InputError
+from fastrlf.io.files import naming
+from fastrlf.io.profiles import times as clock
+from fastrlf.io.profiles.columns import Columns, Loads, Reading
+from fastrlf.io.profiles.headers import Names
+from fastrlf.io.profiles.sources import Labels, open_source
+from fastrlf.io.profiles.times import Times
 from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
 
-_TEXT_CELLS = 300_000  # held as strings at one time
-_PARQUET_CELLS = 2_000_000
-_LONGEST_LINE = 2**28
-
-Chunk = tuple[Array, Floats]  # times, and the values in the order of Columns.values
+_PIVOT_CELLS = 2_000_000
+_DAY = np.timedelta64(1, "D")
 
 
-class Reading(NamedTuple):
-    ignore: Sequence[str] = ()
-    decimal: str | None = None
-    encoding: str | None = None
-    date_order: str | None = None
-    allow_gaps: bool = False
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    with naming(path):
+        try:
+            yield
+        except Exception as error:
+            if not type(error).__module__.startswith("pyarrow"):
+                raise
+            raise InputError(f"this is no readable Parquet file ({error})") from None
 
 
-def _batched(items: Iterator[Any], size: int) -> Iterator[list[Any]]:
-    while batch := list(islice(items, size)):
-        yield batch
+def _joint(columns: Sequence[Labels], count: int) -> tuple[list[tuple[str, ...]], Array, Array]:
+    """The distinct rows of some columns, where each first stands, and which one each row has."""
+    key = np.zeros(count, np.int64)
+    for column in columns:
+        key = np.unique(key * len(column.texts) + column.codes, return_inverse=True)[1]
+    first = np.unique(key, return_index=True)[1]
+    order = first.argsort()
+    texts = (
+        [column.texts[code] for code in column.codes[first[order]].tolist()] for column in columns
+    )
+    return list(zip(*texts, strict=True)), first[order], order.argsort()[key]
 
 
 class Profiles:
     """Opening checks the header and all the times. `chunks` then checks the numbers."""
 
-    columns: Columns
-    clock: Clock
-    count: int
+    times: Times
+    loads: Loads
 
     def __init__(self, path: Path, net: Network, reading: Reading) -> None:
-        self.path, self.reading = path, reading
-        with naming(path):
-            require_file(path, limit=None)
-            self._open(net)
-            if not self.count:
-                raise InputError("there are no rows below the header")
-            if self.clock.uneven and not reading.allow_gaps:
-                raise InputError(self.clock.uneven)
+        self._path, self._reading, self._net = path, reading, net
+        self._names = Names(net.bus_ids.tolist(), net.bus_name.tolist())
+        self._zone = clock.zone_of(reading.timezone) if reading.timezone else None
+        with _reading(path):
+            self._source = source = open_source(path, self._names, reading)
+            try:
+                self._columns = columns = Columns(source.header, self._names, reading.ignore)
+                if columns.bus < 0:
+                    self.loads = Loads(net, columns, list(columns.powers.values()), reading)
+            except InputError as error:
+                raise InputError(f"{source.place}{error}") from None
+            self._open_long() if columns.bus >= 0 else self._open_wide()
 
-    def _open(self, net: Network) -> None:
-        raise NotImplementedError
+    def _readings(self, rows: Array, texts: Sequence[Sequence[str]]) -> tuple[list[Times], str]:
+        """The ways to read the times, and a cell on which they differ."""
+        if not len(rows):
+            raise InputError("there are no rows below the header")
+        if not texts:
+            return [Times(np.arange(1.0, len(rows) + 1))], ""
+        by_role = dict(zip(self._columns.times, texts, strict=True))
+        found = clock.readings_of(rows, by_role, self._reading.date_order)
+        unequal = found[0].values != found[-1].values
+        at = unequal.argmax()
+        return found, f"row {rows[at]}: {texts[0][at]!r}" if unequal.any() else ""
 
-    def _chunks(self) -> Iterator[tuple[Sequence[int], Array, Floats]]:
-        raise NotImplementedError
+    def _in_utc(self, rows: Array, found: Sequence[Times]) -> list[tuple[Times, Array]]:
+        """For each reading that the zone allows, its earlier and its later meaning."""
+        if self._zone is None or found[0].zoned:
+            return [(each, each.values) for each in found]
+        allowed, errors = [], []
+        for each in found:
+            try:
+                early, late = clock.in_utc(rows, each.values, self._zone)
+                allowed.append((Times(early, True), late))
+            except InputError as error:
+                errors.append(error)
+        if not allowed:
+            raise errors[0]
+        return allowed
 
-    def _label(self, rows: Sequence[int], entry: int) -> str:
-        row, column = divmod(entry, len(self.columns.values))
-        return f"row {rows[row]}: {self.columns.header[self.columns.values[column]]!r}"
+    def _open_wide(self) -> None:
+        positions, numbers = list(self._columns.times.values()), [np.zeros(0, int)]
+        texts: list[list[str]] = [[] for _ in positions]
+        for rows, columns in self._source.labels(positions, self._columns.values):
+            numbers.append(rows)
+            for cells, column in zip(texts, columns, strict=True):
+                cells += [column.texts[code] for code in column.codes.tolist()]
+        rows = np.concatenate(numbers)
+        found, example = self._readings(rows, texts)
+        candidates = []
+        for early, late in self._in_utc(rows, found):
+            # The hour that comes twice takes its later meaning once the clock has gone back.
+            again = np.append(False, early.values[1:] <= np.maximum.accumulate(early.values)[:-1])
+            candidates.append((rows, Times(np.where(again, late, early.values), early.zoned)))
+        self.times = candidates[clock.settle(candidates, self._reading, example)][1]
 
-    def chunks(self) -> Iterator[Chunk]:
-        with naming(self.path):
-            for rows, times, values in self._chunks():
-                bad = ~(np.abs(values) < checks.LARGEST)
-                if bad.any():
-                    place = self._label(rows, int(bad.argmax()))
-                    raise InputError(f"{place} is empty or not finite; fill in the gap")
-                if self.columns.source >= 0 and (low := values[:, self.columns.source] <= 0).any():
-                    raise InputError(
-                        f"row {rows[int(low.argmax())]}: the source voltage must be positive"
-                    )
-                yield times, values
-
-
-class _Text(Profiles):
-    def _lines(self) -> Iterator[str]:
-        with self.path.open("rb") as file:
-            name = encoding_of(file.read(2**22), self.reading.encoding, complete=False)
-        # Only headers hold more than ASCII, and a damaged one is reported as an unknown bus.
-        with self.path.open(encoding=name, errors="replace") as file:
-            while line := file.readline(_LONGEST_LINE):
-                yield line.lstrip("\ufeff").replace("\x1a", "")
-
-    def _table(self) -> tuple[str, Row, Iterator[Row]]:
-        separator, rows = split_text(self._lines(), header_score)
-        header, rows = take_header(rows, header_score)
-        if header is None:
-            raise InputError("no header row was found; start with one such as time,load_factor")
-        return separator, header, data_rows(rows, header[1])
-
-    def _steps(self, rows: Iterator[Row], width: int) -> Iterator[Row]:
-        """The rows padded to the header's width, without a last one of totals."""
-        row = next(rows, None)
-        for following in chain(rows, [None]) if row else ():
-            assert row is not None
-            if following is not None or not any(map(is_total, row[1])):
-                yield row[0], row[1] + [""] * (width - len(row[1]))
-            row = following
-
-    def _time(self, cells: Sequence[Any]) -> str:
-        return " ".join(cells[position] for position in self.columns.times).strip()
-
-    def _open(self, net: Network) -> None:
-        separator, (number, header), rows = self._table()
-        try:
-            self.columns = Columns(net, [str(cell) for cell in header], self.reading.ignore)
-        except InputError as error:
-            raise InputError(f"row {number}: {error}") from None
-        self._numbers = Numbers(self.reading.decimal, separator)
-        unnamed = [
-            k for k, name in enumerate(header) if name == "" and k not in (0, *self.columns.times)
-        ]
-
-        def times() -> Iterator[tuple[int, str]]:
-            for number, cells in self._steps(rows, len(header)):
-                if any(is_number(cells[position]) for position in unnamed):
-                    raise InputError(f"row {number}: a number stands in a column with no header")
-                self._numbers.learn(cells[position] for position in self.columns.values)
-                yield number, self._time(cells)
-
-        batches = (([n for n, _ in b], [t for _, t in b]) for b in _batched(times(), 4096))
-        self.clock, self.count = settle(batches, self.reading.date_order, self.reading.allow_gaps)
-
-    def _chunks(self) -> Iterator[tuple[Sequence[int], Array, Floats]]:
-        _, (_, header), rows = self._table()
-        clock, pick = Clock(self.clock.spelling), itemgetter(*self.columns.values, 0)
-        for batch in _batched(
-            self._steps(rows, len(header)), min(1 + _TEXT_CELLS // len(header), 4096)
+    def _keys(self) -> Iterator[tuple[Array, Array, Array]]:
+        """For the rows of the long layout: their numbers, time stamps and buses."""
+        columns = self._columns
+        for rows, (buses, *labels) in self._source.labels(
+            [columns.bus, *columns.times.values()], columns.values
         ):
-            numbers = [number for number, _ in batch]
-            cells = list(chain.from_iterable(pick(row)[:-1] for _, row in batch))
-            values = self._numbers.read(cells, lambda entry: self._label(numbers, entry), None)  # noqa: B023
-            times = clock.read(numbers, [self._time(row) for _, row in batch])
-            yield numbers, times, values.reshape(len(batch), -1)
+            found = np.array([self._names.find(text) for text in buses.texts])[buses.codes]
+            if (found < 0).any():
+                at = found.argmin()
+                name = buses.texts[buses.codes[at]]
+                raise InputError(f"row {rows[at]}: the bus {name!r:.60} is unknown; correct it")
+            stamps, first, codes = _joint(labels, len(rows))
+            pairs = zip(stamps, rows[first].tolist(), strict=True)
+            known = [
+                self._stamps.setdefault(stamp, (len(self._stamps), row))[0] for stamp, row in pairs
+            ]
+            yield rows, np.array(known)[codes], found
 
+    def _open_long(self) -> None:
+        self._stamps: dict[tuple[str, ...], tuple[int, int]] = {}  # their number and first row
+        listed = np.zeros(len(self._net.bus_ids), bool)
+        for _, _, buses in self._keys():
+            listed[buses] = True
+        rows = np.array([row for _, row in self._stamps.values()], int)
+        found, example = self._readings(rows, list(zip(*self._stamps, strict=True)))
+        candidates, places = [], []
+        for early, late in self._in_utc(rows, found):
+            both = np.concatenate([early.values, late])
+            steps, first, place = np.unique(both, return_index=True, return_inverse=True)
+            candidates.append((np.tile(rows, 2)[first], Times(steps, early.zoned)))
+            places.append(place.reshape(2, -1))
+        chosen = clock.settle(candidates, self._reading, example)
+        self.times, (self._early, self._late) = candidates[chosen][1], places[chosen]
+        self._buses = np.flatnonzero(listed)
+        powers = [
+            p._replace(bus=bus)
+            for p in self._columns.powers.values()
+            for bus in self._buses.tolist()
+        ]
+        self.loads = Loads(self._net, self._columns, powers, self._reading)
 
-class _Parquet(Profiles):
-    def _open(self, net: Network) -> None:
-        self._arrow = arrow = optional("pyarrow", "tables")
-        try:
-            self._file = optional("pyarrow.parquet", "tables").ParquetFile(self.path)
-        except arrow.ArrowException as error:
-            raise InputError(f"this is no readable Parquet file ({error})") from None
-        schema = self._file.schema_arrow
-        # pandas stores its index last, and without a name if it has none.
-        stamped = [field.name for field in schema if arrow.types.is_temporal(field.type)]
-        renamed = "__index_level_0__" if "time" not in schema.names and stamped else None
-        header = ["time" if name == renamed and name in stamped else name for name in schema.names]
-        self.columns, self.count = (
-            Columns(net, header, self.reading.ignore),
-            self._file.metadata.num_rows,
-        )
-        self._time_names = [schema.names[position] for position in self.columns.times]
-        kind = schema.field(self.columns.times[0]).type
-        numeric = arrow.types.is_integer(kind) or arrow.types.is_floating(kind)
-        self._is_text = not (numeric or arrow.types.is_timestamp(kind)) or len(self._time_names) > 1
-        batches = self._file.iter_batches(4096, columns=self._time_names)
-        numbered = ((range(1 + 4096 * k, 1 + 4096 * k + len(b)), b) for k, b in enumerate(batches))
-        if self._is_text:
-            texts = ((list(rows), self._texts(batch)) for rows, batch in numbered)
-            self.clock = settle(texts, self.reading.date_order, self.reading.allow_gaps)[0]
-            return
-        self.clock = Clock("number" if numeric else "ymd")
-        self.clock.zoned = getattr(kind, "tz", None) is not None
-        for rows, batch in numbered:
-            self.clock.watch(rows, self._times(rows, batch))
-
-    def _texts(self, batch: Any) -> list[str]:
-        columns = (column.cast("string").fill_null("").to_pylist() for column in batch.columns)
-        return [" ".join(parts).strip() for parts in zip(*columns, strict=True)]
-
-    def _times(self, rows: Sequence[int], batch: Any) -> Array:
-        if self._is_text:
-            return Clock(self.clock.spelling).read(rows, self._texts(batch))
-        times = np.asarray(batch.column(0)).astype(
-            float if self.clock.spelling == "number" else "M8[us]"
-        )
-        if np.isnan(times).any():
-            raise InputError(
-                f"row {rows[np.isnan(times).argmax()]}: the time is empty; fill in the gap"
-            )
-        return times
-
-    def _floats(self, rows: Sequence[int], name: str, column: Any) -> Floats:
-        kind, types = column.type, self._arrow.types
-        if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
-            return np.asarray(column.cast("float64", safe=False))
-        cells = ["" if cell is None else str(cell) for cell in column.to_pylist()]
-        return Numbers(self.reading.decimal, "").read(
-            cells, lambda k: f"row {rows[k]}: {name!r}", None
-        )
-
-    def _group(self, group: int, rows: range) -> Iterator[tuple[range, Floats]]:
-        """Parquet stores columns. Reading thousands side by side would hold a page of each, so
-        they are turned into rows a few at a time, through a temporary file if need be."""
-        names = [self._file.schema_arrow.names[position] for position in self.columns.values]
-        height = max(_PARQUET_CELLS // len(names), 1)
-        parts = [rows[start : start + height] for start in range(0, len(rows), height)]
-        with tempfile.SpooledTemporaryFile(8 * _PARQUET_CELLS) as spool:
-            done = 0
-            for some in _batched(iter(names), max(_PARQUET_CELLS // len(rows), 1)):
-                table = self._file.read_row_group(group, some, use_threads=False)
-                block = np.array([self._floats(rows, name, table[name]) for name in some])
-                for part in parts:
-                    start = part.start - rows.start
-                    spool.seek(8 * (start * len(names) + done * len(part)))
-                    spool.write(block[:, start : start + height].tobytes())
-                done += len(some)
-            spool.seek(0)
-            for part in parts:
-                yield (
-                    part,
-                    np.frombuffer(spool.read(8 * len(names) * len(part))).reshape(len(names), -1).T,
+    def _checked(self) -> Iterator[tuple[Array, Floats]]:
+        columns, source = self._columns, self.loads.source
+        for rows, values in self._source.numbers(columns.values):
+            bad = ~(np.abs(values) < checks.LARGEST)
+            if bad.any():
+                row, column = np.argwhere(bad)[0]
+                name = columns.header[columns.values[column]]
+                raise InputError(
+                    f"row {rows[row]}: {name!r} is empty or not finite; fill in the gap"
                 )
+            if source >= 0 and (low := values[:, source] <= 0).any():
+                raise InputError(f"row {rows[low.argmax()]}: the source voltage must be positive")
+            yield rows, values
 
-    def _chunks(self) -> Iterator[tuple[Sequence[int], Array, Floats]]:
-        first = 1
-        try:
-            for group in range(self._file.num_row_groups):
-                stamps = self._file.read_row_group(group, self._time_names)
-                rows = range(first, first := first + len(stamps))
-                for part, values in self._group(group, rows) if rows else ():
-                    yield (
-                        part,
-                        self._times(part, stamps.slice(part.start - rows.start, len(part))),
-                        values,
+    def _placed(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Row numbers, steps and buses. Around a clock change, the order of the rows decides."""
+        twice, values = self._early != self._late, self.times.values
+        near = np.zeros(len(twice), bool)
+        for moment in values[self._early[twice]]:
+            near |= np.abs(values[self._early] - moment) < _DAY
+        last: dict[int, int] = {}
+        for rows, stamps, buses in self._keys():
+            steps = self._early[stamps]
+            for k in np.flatnonzero(near[stamps]).tolist():
+                before = last.get(buses[k], -1)
+                steps[k] = last[buses[k]] = steps[k] if steps[k] > before else self._late[stamps[k]]
+                if steps[k] <= before:
+                    raise InputError(
+                        f"row {rows[k]}: an hour comes twice when the clocks go back, so the rows "
+                        "of each bus must be in time order there; sort them"
                     )
-        except self._arrow.ArrowException as error:
-            raise InputError(f"this is no readable Parquet file ({error})") from None
+            yield rows, steps, buses
 
+    def _pivoted(self) -> Iterator[Floats]:
+        """The long layout as rows of steps, through a temporary file."""
+        count, shared, parts = (
+            len(self._buses),
+            int(self.loads.source >= 0),
+            len(self._columns.powers),
+        )
+        steps, width = len(self.times.values), shared + parts * count
+        with tempfile.TemporaryFile() as file:
+            blank = np.full(width, np.nan).tobytes()
+            file.writelines(
+                blank for _ in range(steps)
+            )  # a full disk is an error here, and no crash later
+            file.flush()
+            batches, waiting = self._checked(), np.zeros((0, shared + parts))
+            for rows, at, buses in self._placed():
+                while len(waiting) < len(rows):
+                    waiting = np.concatenate([waiting, next(batches)[1]])
+                values, waiting = waiting[: len(rows)], waiting[len(rows) :]
+                table = np.memmap(
+                    file, float, "r+", shape=(steps, width)
+                )  # anew, to free its pages
+                column = shared + self._buses.searchsorted(buses)
+                repeated = np.ones(len(rows), bool)
+                repeated[np.unique(at * width + column, return_index=True)[1]] = False
+                repeated |= ~np.isnan(table[at, column])
+                if repeated.any():
+                    k = repeated.argmax()
+                    raise InputError(
+                        f"row {rows[k]}: bus {self._net.bus_ids[buses[k]]} has this time twice; "
+                        f"add "
+                        "the two up, or give --timezone if the clocks go back"
+                    )
+                for part in range(parts):
+                    table[at, column + part * count] = values[:, shared + part]
+                if shared:
+                    table[at, 0] = np.where(np.isnan(table[at, 0]), values[:, 0], table[at, 0])
+                    if (differs := table[at, 0] != values[:, 0]).any():
+                        raise InputError(
+                            f"row {rows[differs.argmax()]}: this time has two source voltages; "
+                            f"give one"
+                        )
+                del table
+            file.seek(0)
+            for start in range(0, steps, height := max(_PIVOT_CELLS // width, 1)):
+                block = np.frombuffer(file.read(8 * width * height)).reshape(-1, width)
+                for step, column in np.argwhere(np.isnan(block[:, shared:]))[:1]:
+                    raise InputError(
+                        f"bus {self._net.bus_ids[self._buses[column % count]]} has no row for the "
+                        f"time {self.times.values[start + step].item()}; add it"
+                    )
+                yield block
 
-def open_profiles(path: Path, net: Network, reading: Reading) -> Profiles:
-    return (_Parquet if path.suffix.lower() in (".parquet", ".pq") else _Text)(path, net, reading)
+    def chunks(self) -> Iterator[tuple[Array, Floats]]:
+        """Times, and the rows of values that `loads` takes."""
+        with _reading(self._path):
+            start = 0
+            for values in (
+                self._pivoted() if self._columns.bus >= 0 else (v for _, v in self._checked())
+            ):
+                yield self.times.values[start : (start := start + len(values))], values

@@ -1,6 +1,7 @@
 """Make a network of tables: match the buses, convert the units, and find the source."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from fastrlf import checks
 from fastrlf.errors import InputError, listing, warn
 from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.io import limits
+from fastrlf.io.plausibility import walk_from
 from fastrlf.io.tables.cells import as_ids, name_key, text_of
 from fastrlf.io.tables.headers import squash
 from fastrlf.io.tables.table import Table
@@ -25,7 +27,6 @@ class Settings(NamedTuple):
     base_kv: float | None
     base_mva: float | None
     source: str | int | None
-    source_vm_pu: float | None
     frequency_hz: float | None
 
 
@@ -66,6 +67,22 @@ class Assembly:
         self._loose: dict[str, int] = {}
         for row, key in enumerate(map(name_key, self.names)):
             self._loose[key] = -1 if key in self._loose else row
+        self._labels = self._bus_labels()
+        counts = Counter(map(name_key, self._labels))
+        for row, label in enumerate(self._labels):
+            if label and counts[name_key(label)] == 1:
+                self._loose.setdefault(name_key(label), row)
+
+    def _bus_labels(self) -> list[str]:
+        """The names that stand beside the bus numbers."""
+        labels = [""] * len(self.names)
+        for table in self.tables.values():
+            for key in ("from", "to", "bus"):
+                if f"{key}_name" in table:
+                    for bus, cell in zip(table.names(key), table.cells(f"{key}_name"), strict=True):
+                        if (row := self._position(bus)) >= 0:
+                            labels[row] = labels[row] or text_of(cell)
+        return labels
 
     def _position(self, name: str) -> int:
         return self._exact[name] if name in self._exact else self._loose.get(name_key(name), -1)
@@ -136,7 +153,7 @@ class Assembly:
             q = p * np.tan(np.arccos(factor))
         return np.array([p, q])
 
-    def _loads(self) -> Floats:
+    def _loads(self, source_bus: Array, closed: Floats) -> Floats:
         count, parts = len(self.names), {}
         if self.buses is not None:
             parts["bus"] = self._demand(self.buses)
@@ -149,9 +166,7 @@ class Assembly:
             if kind == "load":
                 demand = demand * table.flags("status", True)
             elif demand.any():
-                loaded = demand.any(axis=0)
-                once = ~loaded | (np.bincount(at, loaded, count)[at] == 1)
-                _require(once, table, "to", "gets its load from two lines; state it on one of them")
+                self._check_directions(np.logical_or(*demand), source_bus, closed)
             parts[kind] = np.array([np.bincount(at, row, count) for row in demand], float)
         giving = {kind: part.any(axis=0) for kind, part in parts.items() if part.any()}
         if np.any(np.sum(list(giving.values()), axis=0) > 1):
@@ -159,6 +174,31 @@ class Assembly:
                 f"the {' and '.join(giving)} tables load the same bus; keep its load in one"
             )
         return sum(parts.values())  # type: ignore[return-value]
+
+    def _check_directions(self, loaded: Array, source_bus: Array, closed: Floats) -> None:
+        """A line's load sits at its `to` bus, so a line that is written backwards misplaces it."""
+        lines, ids, used = self.lines, self.ids, closed > 0
+        roots = np.flatnonzero(np.isin(ids, source_bus))
+        walk = walk_from(roots, self.start[used], self.end[used], len(ids))
+        depth = np.array(walk.depth)
+        backwards = loaded & (depth[self.end] >= 0) & (depth[self.end] < depth[self.start])
+        twice = loaded & (np.bincount(self.end, loaded, len(ids))[self.end] > 1)
+        suspects = np.flatnonzero(backwards & twice if twice.any() else backwards)
+        advice = "state it on one of them"
+        for row in suspects[:1].tolist():
+            advice = (
+                f"row {lines.number(row)} runs from {ids[self.start[row]]} to {ids[self.end[row]]}"
+                f", towards the source; swap its ends if its load is at {ids[self.start[row]]}"
+            )
+        if twice.any():
+            bus = self.end[suspects[0] if len(suspects) else twice.argmax()]
+            rows = [lines.number(row) for row in np.flatnonzero(twice & (self.end == bus)).tolist()]
+            raise InputError(
+                f"{lines.place}bus {ids[bus]} gets its load from two lines, in rows {rows[0]} and "
+                f"{rows[1]}; {advice}"
+            )
+        if len(suspects):
+            warn(f"the load of a line is put at its 'to' bus, but {advice}")
 
     def _branch_pu(self, quantity: str, empty: float | None = 0.0) -> Floats:
         """An impedance or an admittance of the lines, per unit."""
@@ -230,8 +270,31 @@ class Assembly:
             return np.full(len(self.names), "")
         types = np.array([squash(text_of(cell)) for cell in buses.cells("type")])
         complaint = "must be source, pq or junction; a table of generators makes PV buses"
+        if np.isin(types, ("0", "1", "3")).all():
+            return self._from_codes(buses, types)
         _require(np.isin(types, _SOURCE_TYPES + _OTHER_TYPES), buses, "type", complaint)
         return types
+
+    def _from_codes(self, buses: Table, codes: Array) -> Array:
+        """In MATPOWER 3 is the slack and 1 a load. Many textbooks have 1 for the slack."""
+        slack, loaded = codes == "3", self._demand(buses).any(axis=0)
+        fed = np.isin(np.arange(len(codes)), self.end)
+        is_swapped = (
+            slack.any() and (loaded | fed)[slack].all() and not (loaded | fed)[~slack].all()
+        )
+        if (
+            (codes == "0").any()
+            or 2 * slack.sum() > len(codes)
+            or (is_swapped and (codes == "1").sum() == 1)
+        ):
+            if self.settings.source is not None or "source" in self.tables:
+                return np.full(len(codes), "")
+            raise InputError(
+                f"{buses.place}the codes in the type column are not MATPOWER's (3 for the slack, "
+                "1 for a load); write source and pq there, or name the slack with source= "
+                "(--source)"
+            )
+        return codes
 
     def _sources(self, types: Array, closed: Floats) -> dict[str, Any]:
         buses, table, settings = self.buses, self.tables.get("source"), self.settings
@@ -259,8 +322,7 @@ class Assembly:
                     "name it with source= (--source)"
                 )
             warn(f"no source is marked; taking bus {self.ids[at[0]]}, which no line enters")
-        vm_pu = settings.source_vm_pu or vm[at]
-        return {"source_bus": self.ids[at], "source_vm_pu": vm_pu, "source_va_degree": va[at]}
+        return {"source_bus": self.ids[at], "source_vm_pu": vm[at], "source_va_degree": va[at]}
 
     def _generators(self) -> dict[str, Any]:
         table = self.tables.get("generator")
@@ -280,8 +342,10 @@ class Assembly:
 
     def network(self, name: str) -> Network:
         branches, types, buses = self._branches(), self._types(), self.buses
-        drawn = dict(zip(("p_load_mw", "q_load_mvar"), self._loads(), strict=True))
-        others = {"bus_ids": self.ids, "base_kv": self.kv}
+        sources = self._sources(types, branches["in_service"])
+        loads = self._loads(sources["source_bus"], branches["in_service"])
+        drawn = dict(zip(("p_load_mw", "q_load_mvar"), loads, strict=True))
+        others = {"bus_ids": self.ids, "base_kv": self.kv, "bus_name": np.array(self._labels, str)}
         if buses is not None:
             drawn["g_shunt_mw"] = self._power(buses, "g_shunt")
             drawn["b_shunt_mvar"] = self._power(buses, "b_shunt")
@@ -291,5 +355,5 @@ class Assembly:
         junction = (types == "junction") & ~np.any(list(drawn.values()), axis=0)
         arguments: dict[str, Any] = {key: each[~junction] for key, each in (drawn | others).items()}
         arguments |= {"junction_ids": self.ids[junction], "junction_base_kv": self.kv[junction]}
-        arguments |= branches | self._generators() | self._sources(types, branches["in_service"])
+        arguments |= branches | self._generators() | sources
         return Network(name=name, base_mva=self.base_mva, **arguments)

@@ -71,8 +71,10 @@ def split_text(lines: Iterable[str], score: Score) -> tuple[str, Iterator[Row]]:
     merits = [merit(separator) for separator in _SEPARATORS]
     best = max(merits)[0]
     # Spaces split anything, so they are chosen only when no real separator does as well.
-    real = [(m, -k) for k, m in enumerate(merits[:4]) if m[0] == best and m[1]]
-    separator = _SEPARATORS[-max(real)[1]] if real else "  " if merits[4][0] == best else " "
+    real = [(m, -k) for k, m in enumerate(merits[:4]) if m[1] and m[0] >= best - (best > 3)]
+    real = real or [(m, -k) for k, m in enumerate(merits[:4]) if m[0] == best > 0]  # one column
+    spaces = "  " if merits[4][0] == best and merits[4][1] else " "
+    separator = _SEPARATORS[-max(real)[1]] if real else spaces
     return separator, _split(chain(head, rest), separator, 1)
 
 
@@ -94,15 +96,29 @@ def is_total(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.match(cell))
 
 
-def data_rows(rows: Iterable[Row], header: Sequence[Cell]) -> Iterator[Row]:
-    """Leave out comments, rules, repeated headers, and notes below the table."""
+def _is_comment(cell: Cell) -> bool:
+    return isinstance(cell, str) and (cell.startswith(("# ", "% ", "//")) or cell == "#")
+
+
+def data_rows(
+    rows: Iterable[Row], header: Sequence[Cell], is_data: Callable[[Row], bool] = lambda row: False
+) -> Iterator[Row]:
+    """Leave out comments, rules, repeated headers, and notes below the table.
+
+    A name can start as a comment does, so `is_data` decides on those that have several cells.
+    """
     notes: list[Row] = []
     for number, cells in rows:
         first = cells[0]
         if isinstance(first, str) and not first[:1].isdigit():
-            is_comment = first.startswith(("# ", "% ", "//")) or first == "#"
+            is_comment = _is_comment(first) and not (len(cells) > 1 and is_data((number, cells)))
             is_rule = all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in cells)
-            if is_comment or is_rule or cells == header or (first[:1] == "#" and len(cells) == 1):
+            if (
+                is_comment
+                or is_rule
+                or cells == header
+                or (first[:1] == "#" and len(cells) == 1 < len(header))
+            ):
                 continue
             if len(cells) == 1 < len(header) - header.count("") and " " in first:
                 notes.append((number, cells))

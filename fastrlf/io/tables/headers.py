@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -57,6 +58,14 @@ _PLACES = (
     "busid",
     "busno",
     "busnumber",
+    "busnum",
+    "busnr",
+    "nodeno",
+    "nodenumber",
+    "nodename",
+    "no",
+    "number",
+    "name",
     "busname",
     "nodeid",
     "endbus",
@@ -76,7 +85,7 @@ def _numbered(*words: str) -> str:
     )
 
 
-_BUS = _numbered("bus", "node") + " busi knoten"
+_BUS = _numbered("bus", "node") + " busi knoten buses busses nodes"
 _ROW = "id index idx no nr number name label sno slno"
 _P = "p pl pd load pload loadp demand activepower realpower activeload realload loadactivepower ~"
 _Q = "q ql qd load qload loadq demand reactivepower reactiveload loadreactivepower ~"
@@ -118,7 +127,7 @@ _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
         **_STATUS,
         **_LEVEL,
         **_BASE,
-        "id": (_numbered("line", "branch", "section") + " " + _ROW, _NONE),
+        "id": (_numbered("line", "branch", "section") + " lines branches " + _ROW, _NONE),
     },
     "bus": {
         "bus": (_BUS, _NONE),
@@ -212,6 +221,25 @@ def recognise(header: Cell, kind: str) -> Column | None:
     if name == "ratea" and not str(header).endswith((")", "]")):
         return Column("rating", None)  # MATPOWER's RATE_A is in MVA, but this may mean amperes
     return _spellings(kind).get(name)
+
+
+def recognise_all(header: Sequence[Cell], kind: str) -> list[Column | None]:
+    """In context: beside bus0, as PyPSA writes it, bus1 is the far end."""
+    keys = [squash(cell) for cell in header]
+    found = [recognise(cell, kind) for cell in header]
+    for word in ("bus", "node") if kind == "line" else ():
+        if f"{word}0" in keys and f"{word}1" in keys and f"{word}2" not in keys:
+            found[keys.index(f"{word}0")] = Column("from", "")
+            found[keys.index(f"{word}1")] = Column("to", "")
+    return found
+
+
+def usual_header(quantity: str) -> str:
+    """A quantity with its commonest unit, for advice."""
+    units = {"r": "ohm", "x": "ohm", "b": "us", "c": "nf", "length": "km", "rating": "mva"}
+    units |= {"p": "kw", "q": "kvar", "s": "kva", "q_min": "kvar", "q_max": "kvar", "vm": "pu"}
+    units |= {"g_shunt": "kw", "b_shunt": "kvar", "va": "degree", "shift": "degree"}
+    return f"{quantity}_{units[quantity]}" if quantity in units else quantity
 
 
 def unit_examples(quantity: str, kind: str) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from itertools import chain
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -13,22 +14,54 @@ from fastrlf.io import limits
 from fastrlf.io.tables import headers
 from fastrlf.io.tables.cells import Cell, Numbers, flag_of, is_number, name_key, text_of
 from fastrlf.io.tables.grid import Row, data_rows, is_total, take_header
-from fastrlf.io.tables.headers import KIND_WORDS, Column, recognise
+from fastrlf.io.tables.headers import KIND_WORDS, Column, recognise_all
 from fastrlf.kernels.layout import Floats
 
-COLUMNS_HINT = 'columns="from,to,r_ohm,x_ohm,p_kw,q_kvar" (--columns)'
+_BY_WIDTH = {
+    "line": {
+        4: "from,to,r_ohm,x_ohm",
+        5: "line,from,to,r_ohm,x_ohm",
+        7: "line,from,to,r_ohm,x_ohm,p_kw,q_kvar",
+    },
+    "generator": {2: "bus,p_kw"},
+    "source": {1: "bus", 2: "bus,vm_pu", 3: "bus,vm_pu,va_degree"},
+}
+
+
+_GEOGRAPHY = ("coords", "coordinates", "xy", "geo", "geodata", "layout", "positions")
+_EQUIPMENT = tuple(
+    "trafo transf xfmr shunt capac cap switch break react regul tap pv solar wind stor batt grid "
+    "ext motor imped ward dcline".split()
+)
+_UNITS = re.compile(r"[km](?:w|var?)|ohm")
 
 
 class Layout(NamedTuple):
-    """What the caller says about the tables."""
+    """What the caller says about one table. `name` is its key in `columns=`, if it needs one."""
 
     columns: Sequence[str]
     ignore: Collection[str]
     decimal: str | None
+    name: str = ""
+
+    def advice(self, columns: str) -> str:
+        """How to name these columns, in Python and on the command line."""
+        if not self.name:
+            return f'columns="{columns}" (--columns {columns})'
+        flag = f"{self.name}={columns}"
+        flag = f'"{flag}"' if " " in flag else flag
+        return f'columns={{"{self.name}": "{columns}"}} (--columns {flag})'
+
+
+def usual_columns(kind: str, width: int) -> str:
+    """The commonest order in a table of this kind and width."""
+    usual = "from,to,r_ohm,x_ohm,p_kw,q_kvar" if kind == "line" else "bus,p_kw,q_kvar"
+    names = _BY_WIDTH.get(kind, {}).get(width, usual).split(",")
+    return ",".join(names + ["skip"] * (min(width, 30) - len(names)))
 
 
 def _quantities(cells: Sequence[Cell], kind: str) -> set[str]:
-    found = (recognise(cell, kind) for cell in cells[: limits.TABLE_COLUMNS])
+    found = recognise_all(cells[: limits.TABLE_COLUMNS], kind)
     return {column.quantity for column in found if column}
 
 
@@ -55,11 +88,30 @@ def kind_of(name: str, header: Sequence[Cell]) -> str | None:
     return "bus" if {"bus", "kv"} <= _quantities(header, "bus") else None
 
 
+def is_unrelated(name: str, header: Sequence[Cell] | None) -> bool:
+    """Whether a table shows that it holds no equipment: coordinates, results, profiles, notes."""
+    words = {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name)}
+    if header is None:
+        return any(word.endswith(_GEOGRAPHY) for word in words)
+    keys = [headers.squash(cell) for cell in header]
+    if {"time", "timestamp", "date", "datetime", "hour"} & set(keys):
+        return True
+    stated = _quantities(header, "line") | _quantities(header, "load")
+    is_electrical = stated & {"r", "b", "c", "p", "q", "s", "tap", "status", "from", "rating"}
+    if is_electrical or any(map(_UNITS.search, keys)):
+        return False
+    return not any(word.startswith(_EQUIPMENT) for word in words)
+
+
 def split_header(rows: Iterator[Row], layout: Layout) -> tuple[list[Cell] | None, Iterator[Row]]:
     """The header and the rows below it. Given columns take the place of any header."""
     if layout.columns:
-        for row in rows:  # titles and the old header have fewer numbers than r and x
-            if sum(map(is_number, row[1])) >= 2 and 2 * len(row[1]) > len(layout.columns):
+        kind = kind_of(layout.name, layout.columns) or "bus"
+        measured = sum(bool(each and each.form) for each in recognise_all(layout.columns, kind))
+        for row in rows:  # titles and the old header have fewer numbers than a row of data
+            if sum(map(is_number, row[1])) >= min(measured, 2) and 2 * len(row[1]) > len(
+                layout.columns
+            ):
                 return list(layout.columns), chain([row], rows)
         return list(layout.columns), rows
     found, rows = take_header(rows, header_score)
@@ -94,33 +146,43 @@ class Table:
                 f"there are more than {limits.TABLE_COLUMNS} columns, which is the limit"
             )
         self.columns: dict[str, tuple[int, Column]] = {}
-        unknown = self._recognise(layout)
         self._keys = ("from", "to") if kind == "line" else ("bus",)
+        unknown = self._recognise(layout)
         for quantity in self._keys + (("r", "x") if kind == "line" else ()):
             if quantity not in self.columns:
                 raise InputError(
                     f"the {kind} table has no column for {quantity!r} among {header!r:.200}; "
-                    f"rename one, or name them all with {COLUMNS_HINT}"
+                    f"rename one, or name them all with "
+                    f"{layout.advice(usual_columns(kind, len(header)))}"
                 )
         self._rows: list[Row] = []
         most = min(2 * limits.BUSES, limits.TABLE_CELLS // len(header))
-        for number, cells in data_rows(rows, header):
+        doubtful: list[Row] = []
+        for number, cells in data_rows(rows, header, partial(self._set_aside, doubtful)):
             if len(self._rows) == most:
                 raise InputError(f"there are more than {most:,} rows, which is the limit")
             if not self._is_labelled_total(cells, known):
                 self._rows.append((number, cells))
+        self._take_back(doubtful, known)
         measured = [
             q for q, (_, column) in self.columns.items() if column.form or q in ("tap", "pf")
         ]
         self._numbers.learn(chain.from_iterable(map(self.cells, measured)))
         self._drop_last_if_sum(measured)
-        self._check_rows(unknown)
+        self._check_rows(unknown, known)
 
     def _recognise(self, layout: Layout) -> list[int]:
         """Fill `columns`, and return the positions of those that are not understood."""
         unknown, ignored = [], {headers.squash(name) for name in layout.ignore}
-        for position, name in enumerate(self._header):
-            column = recognise(name, self.kind)
+        found = recognise_all(self._header, self.kind)
+        # Where a bus has a number and a name, the number is its id.
+        is_name = [headers.squash(name).endswith("name") for name in self._header]
+        for position in sorted(range(len(found)), key=is_name.__getitem__):
+            name, column = self._header[position], found[position]
+            if column and is_name[position] and self._is_label(column.quantity):
+                column = Column(
+                    f"{self._keys[0] if column.quantity == 'id' else column.quantity}_name", ""
+                )
             if headers.squash(name) in ignored or (
                 not column and headers.is_harmless(name, self.kind)
             ):
@@ -131,7 +193,8 @@ class Table:
                 units = headers.unit_examples(column.quantity, self.kind)
                 raise InputError(
                     f"the column {name!r} states no unit; add one to its header ({units}, ...), or "
-                    f"name the columns with {COLUMNS_HINT}"
+                    f"name the columns with their units, as in "
+                    f"{layout.advice(self._with_units(found))}"
                 )
             elif self.columns.setdefault(column.quantity, (position, column))[0] != position:
                 if column.quantity != "id":
@@ -143,6 +206,55 @@ class Table:
         if self.kind == "bus" and "bus" not in self.columns and "id" in self.columns:
             self.columns["bus"] = self.columns.pop("id")
         return unknown
+
+    def _is_label(self, quantity: str) -> bool:
+        """Whether a column of names only labels the buses that another column has numbered."""
+        if quantity == "id" and self.kind == "bus":
+            return "bus" in self.columns
+        return quantity in self._keys and quantity in self.columns
+
+    def _with_units(self, found: Sequence[Column | None]) -> str:
+        if self.kind == "line" and not {"from", "to"} <= {c.quantity for c in found if c}:
+            return usual_columns(self.kind, len(found))
+        return ",".join(
+            "skip"
+            if c is None
+            else headers.usual_header(c.quantity)
+            if c.form is None
+            else headers.squash(name)
+            for name, c in zip(self._header, found, strict=True)
+        )
+
+    def _set_aside(self, doubtful: list[Row], row: Row) -> bool:
+        fits = len(self._header) // 2 < len(row[1]) <= len(self._header)
+        if fits and any(map(is_number, row[1])):
+            doubtful.append(row)
+        return False
+
+    def _take_back(self, doubtful: list[Row], known: Collection[str]) -> None:
+        """A row that starts like a comment is data if its first cell is the name of a bus."""
+        if not doubtful:
+            return
+
+        def names(rows: Sequence[Row], start: int = 0) -> set[str]:
+            places = [at for key in self._keys if (at := self.columns[key][0]) >= start]
+            return {name_key(text_of(c[at])) for _, c in rows for at in places if at < len(c)}
+
+        buses = {*known, *names(self._rows), *names(doubtful, 1)}
+        for number, cells in doubtful:
+            first = text_of(cells[0])
+            if name_key(first) in buses:
+                self._rows.append((number, cells))
+            elif any(name.startswith(first[0]) for name in buses):
+                raise InputError(
+                    f"row {number}: {first!r:.40} may be a comment or a name; remove the row, or "
+                    f"start the name with an apostrophe"
+                )
+            elif name_key(first.lstrip("#%/ ")) not in buses or self.columns[self._keys[0]][0]:
+                warn(
+                    f"row {number}, {first!r:.40}, of the {self.kind} table is taken for a comment"
+                )
+        self._rows.sort(key=itemgetter(0))
 
     def _at(self, cells: Sequence[Cell], quantity: str) -> Cell:
         position = self.columns[quantity][0]
@@ -172,8 +284,14 @@ class Table:
                 ):
                     self._rows.pop()
 
-    def _check_rows(self, unknown: Sequence[int]) -> None:
+    def _check_rows(self, unknown: Sequence[int], known: Collection[str]) -> None:
         marked = [row for row in self._rows if str(row[1][0]).startswith("#")]
+        if 0 < len(marked) < len(self._rows):
+            buses = {
+                *known,
+                *(name_key(text_of(c)) for key in self._keys[1:] for c in self.cells(key)),
+            }
+            marked = [row for row in marked if name_key(text_of(row[1][0])) not in buses]
         if 0 < len(marked) < len(self._rows):
             raise InputError(
                 f"row {marked[0][0]}: this may be a comment or a name; start a comment with '# ' "
@@ -209,6 +327,10 @@ class Table:
 
     def form(self, quantity: str) -> str:
         return self.columns[quantity][1].form or ""
+
+    def number(self, row: int) -> int:
+        """Where a row stands in its file."""
+        return self._rows[row][0]
 
     def label(self, quantity: str, row: int) -> str:
         """A cell's name in messages."""

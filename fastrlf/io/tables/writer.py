@@ -1,12 +1,15 @@
 """Write a network, or any columns, as CSV files or a workbook."""
 
 import csv
+import io
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fastrlf.checks import has_any
 from fastrlf.errors import UnsupportedError, optional
 from fastrlf.fields import FIELDS
 from fastrlf.io.tables.cells import escaped
@@ -40,6 +43,8 @@ def _tables(net: Network) -> dict[str, Columns]:
     junctions = len(net.junction_ids)
     types = np.repeat(["pq", "junction"], [len(net.bus_ids), junctions])
     buses = {"bus": net._lookup.ids, "type": types}
+    if has_any(net.bus_name):
+        buses["bus_name"] = np.array([" ".join(n.split()) for n in net.bus_name] + [""] * junctions)
     for key, values in _fields(net, "bus").items():
         rest = net.junction_base_kv if key == "base_kv" else np.full(junctions, FIELDS[key].default)
         buses[key] = np.concatenate([values, rest])
@@ -86,9 +91,20 @@ def write_workbook(net: Network, path: Path) -> None:
     openpyxl, tables = optional("openpyxl", "tables"), _tables(net)
     if max(len(net._lookup.ids), len(net.from_bus), len(net.gen_bus)) >= _SHEET_ROWS:
         raise UnsupportedError(f"a sheet holds at most {_SHEET_ROWS:,} rows; write a folder")
-    book = openpyxl.Workbook(write_only=True)
-    for name, columns in tables.items():
-        sheet = book.create_sheet(name)
-        for row in _rows(columns):
-            sheet.append([str(cell) if cell in (np.inf, -np.inf) else cell for cell in row])
-    book.save(path)
+    book, packed = openpyxl.Workbook(write_only=True), io.BytesIO()
+    try:
+        for name, columns in tables.items():
+            sheet = book.create_sheet(name)
+            for row in _rows(columns):
+                sheet.append([str(cell) if cell in (np.inf, -np.inf) else cell for cell in row])
+        book.save(packed)
+    except Exception as error:
+        for sheet in book.worksheets:  # or their streams complain when they are collected
+            for stream in (sheet._rows, sheet._writer):
+                with suppress(Exception):
+                    stream.close()
+        # Sheets pass through temporary files, and lxml has its own error for a full disk.
+        if type(error).__name__ == "SerialisationError":
+            raise OSError(f"no room for its temporary files ({error})") from None
+        raise
+    path.write_bytes(packed.getbuffer())

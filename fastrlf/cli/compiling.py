@@ -1,0 +1,62 @@
+"""The `compile` command: call every kernel with every type that it is ever given."""
+
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor, as_completed
+
+import click
+import numpy as np
+
+import fastrlf
+from fastrlf.batch.engine import usable_cores
+from fastrlf.batch.scenarios import Weighted
+from fastrlf.cli.common import duration
+from fastrlf.errors import InputError
+from fastrlf.kernels import cache, notice
+from fastrlf.manifolds import QE
+from fastrlf.network import Network
+
+
+def _feeders() -> list[Network]:
+    """One that is radial and can be reduced, and one with loops."""
+    return [fastrlf.case("european_lv"), fastrlf.case("case33bw").replace(in_service=True)]
+
+
+def _single_solves() -> None:
+    for net in _feeders():
+        float(fastrlf.solve(net).loss_mw)
+
+
+def _batches() -> None:
+    for net in _feeders():
+        term = (np.zeros((1, 1)), np.zeros(1, np.int64), np.ones(1))
+        fastrlf.solve_batch(net, Weighted(net.p_load_mw, [term], 1))
+
+
+def _paper_methods() -> None:
+    net = fastrlf.case("case33bw")
+    fastrlf.solve(net, init="flat", linear_solver="superlu")
+    manifold = QE(net)
+    point = manifold.start()
+    manifold.projection(point, manifold.gradient(point))
+
+
+# The longest come first. All signatures of a kernel belong to one job, as Numba does not lock
+# the index of its cache.
+JOBS: list[Callable[[], None]] = [_batches, _single_solves, _paper_methods]
+
+
+def run_compile() -> None:
+    if not cache.folder():
+        raise InputError("the cache folder cannot be written; name another in NUMBA_CACHE_DIR")
+    started, context = time.perf_counter(), multiprocessing.get_context("spawn")
+    bar = click.progressbar(length=len(JOBS), label="Compiling", file=sys.stderr, show_eta=False)
+    with ProcessPoolExecutor(min(usable_cores(), len(JOBS)), context, notice.silence) as pool, bar:
+        for job in as_completed(map(pool.submit, JOBS)):
+            job.result()
+            bar.update(1)
+    click.echo(
+        f"All kernels are in {cache.folder()}, after {duration(time.perf_counter() - started)}."
+    )

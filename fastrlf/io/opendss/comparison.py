@@ -1,0 +1,57 @@
+"""Check a balanced equivalent against OpenDSS's own solution of the circuit."""
+
+import numpy as np
+
+from fastrlf.errors import InputError, listing, warn
+from fastrlf.io.opendss.elements import Circuit
+from fastrlf.methods.dispatch import run
+from fastrlf.methods.options import DEFAULT
+from fastrlf.network import Network
+
+_POWER_SHARE = 0.03
+# Just above the worst of the feeders in docs/opendss.md.
+_MEAN_ERROR_PU, _LARGEST_ERROR_PU = 0.012, 0.052
+
+
+def band_note(circuit: Circuit) -> str:
+    """Names the loads that OpenDSS does not hold at their power."""
+    return "".join(
+        f". OpenDSS treats {listing(names, len(names), 3)} as an impedance, being beyond {limit}, "
+        "while the equivalent keeps the power constant"
+        for limit, names in circuit.outside.items()
+        if names
+    )
+
+
+def compare(net: Network, circuit: Circuit, file: str) -> None:
+    try:
+        result = run(net, *net._tree.loads, net._tree.source_vm, DEFAULT)
+    except InputError as error:
+        warn(f"OpenDSS solves {file}, but its equivalent cannot be solved: {error}")
+        return
+    if not result.converged:
+        warn(f"OpenDSS solves {file}, but its equivalent has no solution{band_note(circuit)}")
+        return
+    theirs = np.array([bus.mean_vm for bus in circuit.buses.values()])
+    errors = np.abs(np.nan_to_num(result.vm_pu) - theirs) * (theirs > 0)
+    worst, mean = int(errors.argmax()), errors.sum() / max(np.count_nonzero(theirs), 1)
+    # The first branches of the sources are their impedances, whose far ends OpenDSS reports on.
+    own = np.isin(net._from, net._source)
+    supplied, wanted = (
+        -complex(result.p_to_mw[own].sum(), result.q_to_mvar[own].sum()),
+        circuit.supplied,
+    )
+    gap = max(abs((supplied - wanted).real), abs((supplied - wanted).imag))
+    is_off = (
+        gap > _POWER_SHARE * abs(wanted) + 1e-6
+        or mean > _MEAN_ERROR_PU
+        or errors[worst] > _LARGEST_ERROR_PU
+    )
+    if is_off:
+        warn(
+            f"the equivalent of {file} differs from OpenDSS's solution: the sources give "
+            f"{supplied.real:.4g} MW and {supplied.imag:.4g} Mvar in place of {wanted.real:.4g} "
+            f"and "
+            f"{wanted.imag:.4g}, and the worst bus, {net.bus_ids[worst]}, has "
+            f"{result.vm_pu[worst]:.4f} p.u. in place of {theirs[worst]:.4f}{band_note(circuit)}"
+        )
