@@ -1,7 +1,6 @@
-"""The paper's tables and figures: python -m bench.paper [--equivalents FOLDER] [--out FOLDER]
+"""The paper's tables and figures: python -m bench.paper [--out FOLDER]
 
-The folder of equivalents holds ieee13.m, ieee37.m, ieee123.m, ieee906.m and ieee2500.m. Without
-it, bundled feeders stand in for four of them.
+Bundled equivalents stand in for four of the paper's five IEEE feeders.
 """
 
 import argparse
@@ -30,11 +29,8 @@ METHODS = {
 KINDS = ("flat-tangent", "lindistflow", "one-step")
 
 
-def feeders(folder):
-    nets = {size: fastrlf.case(name) for size, name in (CASES | STAND_INS).items()}
-    for size in (13, 37, 123, 906, 2500) if folder else ():
-        nets[size] = fastrlf.read(Path(folder) / f"ieee{size}.m")
-    return dict(sorted(nets.items()))
+def feeders():
+    return {size: fastrlf.case(name) for size, name in sorted((CASES | STAND_INS).items())}
 
 
 class Study:
@@ -156,16 +152,11 @@ def robustness(net):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--equivalents")
     parser.add_argument("--out", type=Path, default=Path("bench/out"))
     options = parser.parse_args()
-    nets = feeders(options.equivalents)
-    if options.equivalents:
-        nets = {
-            k: net if k in CASES else net.replace(name=f"{net.name}.m") for k, net in nets.items()
-        }
+    nets = feeders()
     study, small = Study(nets), {size: net for size, net in nets.items() if size in published.SMALL}
-    everything = {net.name: net for net in (*nets.values(), *map(fastrlf.case, STAND_INS.values()))}
+    everything = {net.name: net for net in nets.values()}
     text = "\n".join([*study.tables(), approximants(everything), robustness(nets[123]), machine()])
     options.out.mkdir(parents=True, exist_ok=True)
     (options.out / "tables.md").write_text(text + "\n")

@@ -10,9 +10,10 @@ import warnings
 import numpy as np
 
 import fastrlf
-from fastrlf import ppc as mp
 from fastrlf.checks import Lookup
 from fastrlf.io.matpower import to_ppc
+from fastrlf.network import ppc as mp
+from fastrlf.radial.tree import tree_of
 
 TOL = 1e-6
 MAX_ITER = 50
@@ -29,7 +30,7 @@ def numbered_ppc(net):
     Newton-Raphson peers diverge. Generators at PQ buses become negative loads, as lightsim2grid
     would let them hold their voltage.
     """
-    ppc, tree = to_ppc(net), net._tree
+    ppc, tree = to_ppc(net), tree_of(net)
     bus, gen = ppc["bus"], ppc["gen"]
     bus[:, mp.VA] = np.append(tree.from_roots(tree.nodes["turn"]), 0)[tree.node_of]
     no_load = np.append(tree.no_load_vm(), 1)[tree.node_of]

@@ -12,6 +12,7 @@ import numpy as np
 
 import fastrlf
 from bench.timing import figure, interleave, machine, table
+from fastrlf.radial.tree import tree_of
 
 
 def feeder(shape, size):
@@ -43,7 +44,7 @@ def solving():
             peak = tracemalloc.get_traced_memory()[1]
             tracemalloc.stop()
             calls = {
-                "build": lambda s=shape, n=size: feeder(s, n)._tree,
+                "build": lambda s=shape, n=size: tree_of(feeder(s, n)),
                 "solve": lambda n=net: fastrlf.solve(n),
             }
             times = interleave(calls, 5)
@@ -95,10 +96,8 @@ def first_calls(folder):
     for count, words in enumerate(
         (["solve", "case33bw"], ["solve", "european_lv"], ["timeseries", "case33bw", "steps.csv"])
     ):
-        environment, row = (
-            os.environ | {"NUMBA_CACHE_DIR": str(folder / f"cache{count}")},
-            [f"`fastrlf {' '.join(words)}`"],
-        )
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / f"cache{count}")}
+        row = [f"`fastrlf {' '.join(words)}`"]
         for _ in range(2):
             started = time.perf_counter()
             subprocess.run(

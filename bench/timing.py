@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastrlf.batch.engine import usable_cores
+from fastrlf.solving.engine import usable_cores
 
 
 def rounds_of(calls, rounds, slice_s=0.03):

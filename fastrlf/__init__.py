@@ -7,6 +7,7 @@ loaded on first use, so importing fastrlf does not import NumPy or Numba.
 import importlib
 from typing import TYPE_CHECKING
 
+from fastrlf import moved as _moved
 from fastrlf.errors import (
     ConvergenceError,
     FastrlfError,
@@ -18,8 +19,10 @@ from fastrlf.errors import (
 
 __version__ = "1.1.0"
 
+_moved.install()
+
 _HOMES = {
-    "BatchResult": "batch.result",
+    "BatchResult": "result.batch",
     "Network": "network",
     "Result": "result",
     "Status": "result",
@@ -27,8 +30,8 @@ _HOMES = {
     "case": "cases",
     "loadability": "studies.limit",
     "read": "io",
-    "solve": "solving",
-    "solve_batch": "batch",
+    "solve": "solving.single",
+    "solve_batch": "solving.batch",
     "write": "io",
 }
 
@@ -53,13 +56,13 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from fastrlf.batch import solve_batch
-    from fastrlf.batch.result import BatchResult
     from fastrlf.cases import case
     from fastrlf.io import read, write
     from fastrlf.network import Network
     from fastrlf.result import Result, Status
-    from fastrlf.solving import solve
+    from fastrlf.result.batch import BatchResult
+    from fastrlf.solving.batch import solve_batch
+    from fastrlf.solving.single import solve
     from fastrlf.studies.approximants import approximate
     from fastrlf.studies.limit import loadability
 else:

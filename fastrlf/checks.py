@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
-from fastrlf.kernels.layout import Array, Floats
 
 # Well beyond any network, and small enough that no product in a kernel overflows.
 LARGEST = 1e30
@@ -108,19 +108,19 @@ class Lookup:
         return np.where(self._sorted[place] == wanted, self._order[place], -1)
 
 
-def positive(name: str, value: Any) -> float:
+def positive(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise InputError(f"{name} is {value!r}; it must be a positive number")
     return float(value)
 
 
-def whole(name: str, value: Any, least: int) -> int:
+def whole(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; it must be a whole number, at least {least}")
     return min(int(value), 2**53)
 
 
-def choice(name: str, value: Any, choices: Collection[str]) -> str:
+def choice(name: str, value: object, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}")
     return value

@@ -10,15 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrlf import checks
-from fastrlf.curvature import lagrangian
+from fastrlf.compiled.types import Floats
 from fastrlf.errors import InputError
-from fastrlf.kernels import branch_flow, layout, projection
-from fastrlf.kernels.layout import Floats
-from fastrlf.loads import checked_loads
-from fastrlf.methods.options import RETRACTIONS, Options
-from fastrlf.methods.riemannian import start_point
 from fastrlf.network import Network
-from fastrlf.problem import Workspace
+from fastrlf.options import RETRACTIONS, Options
+from fastrlf.paper.curvature import lagrangian
+from fastrlf.paper.kernels import branch_flow, projection
+from fastrlf.paper.kernels import layout as codes
+from fastrlf.paper.problem import Workspace
+from fastrlf.paper.riemannian import start_point
+from fastrlf.radial.tree import tree_of
+from fastrlf.solving.dispatch import inputs_of
 
 __all__ = ["BFM", "QE"]
 
@@ -29,9 +31,8 @@ class _Manifold:
     def __init__(
         self, net: Network, p_load_mw: ArrayLike | None, q_load_mvar: ArrayLike | None, kind: int
     ) -> None:
-        p, q = checked_loads(net, p_load_mw, q_load_mvar)
-        self._space = space = Workspace(net, p, q, net._tree.source_vm, kind)
-        self.base_mva = net._tree.base_mva  # the network's own, unless that is extreme
+        self._space = space = Workspace(net, inputs_of(net, p_load_mw, q_load_mvar), kind)
+        self.base_mva = tree_of(net).base_mva  # the network's own, unless that is extreme
         space.require_plain(f"the {type(self).__name__} manifold")
         if not space.count:
             raise InputError("the network has no supplied branch, so its manifold is empty")
@@ -47,7 +48,7 @@ class _Manifold:
     def cost(self, point: ArrayLike) -> float:
         """The squared mismatch, which is zero at a solution."""
         space, x = self._space, self._vector("point", point)
-        if space.kind != layout.BFM:
+        if space.kind != codes.BFM:
             return branch_flow.residual(space.problem, x, space.scratch)
         mismatch = x[4 * space.count :] + space.problem.loads[:2, space.problem.roots :].ravel()
         return float(mismatch @ mismatch)
@@ -102,4 +103,4 @@ class BFM(_Manifold):
     def __init__(
         self, net: Network, p_load_mw: ArrayLike | None = None, q_load_mvar: ArrayLike | None = None
     ) -> None:
-        super().__init__(net, p_load_mw, q_load_mvar, layout.BFM)
+        super().__init__(net, p_load_mw, q_load_mvar, codes.BFM)

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from numba.core import event
 
 from fastrlf.cli import main
-from fastrlf.kernels.jit import TOPICS
+from fastrlf.compiled.jit import TOPICS
 
 settings.register_profile(
     "seeded",
@@ -19,6 +19,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+# These start other processes, or wait for pandapower's and Dask's own work.
+SLOW = (
+    "adapters/test_pandapower",
+    "project/test_install",
+    "project/test_docs",
+    "solving/test_dask",
+    "io/test_limits",
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(f"{name}.py" in item.nodeid for name in SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_sessionstart(session):

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf import ppc as mp
 from fastrlf.adapters import snapshot
 from fastrlf.adapters.profiles import solve_profiles
 from fastrlf.errors import ConvergenceError, optional, warn
 from fastrlf.io import pandapower_internals as internals
 from fastrlf.io.pandapower_internals import Case, Net
 from fastrlf.io.pandapower_net import from_pandapower, network_of_ppci
-from fastrlf.methods.options import DEFAULT
 from fastrlf.network import Network
+from fastrlf.network import ppc as mp
+from fastrlf.options import DEFAULT
 from fastrlf.result import Result
-from fastrlf.solving import solve
+from fastrlf.solving.single import solve
 
 __all__ = ["from_pandapower", "runpp", "solve_profiles"]
 
@@ -138,11 +138,9 @@ def _solve(net: Net, ppci: Case, memory: _Memory) -> Result:
     tol = max(min(options["tolerance_mva"], DEFAULT.tol), 1e-10)
     only_v = options["only_v_results"] and not options["enforce_q_lims"]
     network = memory.network = memory.network or network_of_ppci(net, ppci)
-    at, kinds, loads = (
-        gen[:, mp.GEN_BUS].astype(int),
-        bus[:, mp.BUS_TYPE].copy(),
-        bus[:, [mp.PD, mp.QD]],
-    )
+    at = gen[:, mp.GEN_BUS].astype(int)
+    kinds = bus[:, mp.BUS_TYPE].copy()
+    loads = bus[:, [mp.PD, mp.QD]]
     held, limited, ppci["iterations"] = gen[:, [mp.PG, mp.QG]], np.zeros(len(gen), bool), 0
     while True:
         p, q = bus[:, mp.PD], bus[:, mp.QD]

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.batch import solve_batch
-from fastrlf.batch.result import BatchResult, require_converged
-from fastrlf.batch.scenarios import Weighted
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, UnsupportedError
-from fastrlf.fields import FINITE, ZIP_FIELDS
 from fastrlf.io import pandapower_internals as internals
 from fastrlf.io.pandapower_internals import Net
 from fastrlf.io.pandapower_net import converted
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
+from fastrlf.network.fields import FINITE, ZIP_FIELDS
+from fastrlf.network.internal import places
+from fastrlf.result.batch import BatchResult, require_converged
+from fastrlf.solving.batch import solve_batch
+from fastrlf.solving.scenarios import Weighted
 
 _SIGNS = {"load": 1.0, "storage": 1.0, "sgen": -1.0, "gen": -1.0}
 _POWERS = ("p_mw", "q_mvar")
@@ -48,7 +49,7 @@ def _checked(net: Net, key: Any, frame: Any) -> tuple[Any, Array]:
 
 def _generator_rows(net: Net, network: Network, elements: Any, at: Array) -> Array:
     """Where profiled generators stand in the network. Their change is carried by the load."""
-    awkward = np.isin(at, network._source)
+    awkward = np.isin(at, places(network).source)
     for key in ZIP_FIELDS:
         awkward |= getattr(network, key)[at] != 0
     if awkward.any():
@@ -99,7 +100,7 @@ def solve_profiles(
         live = elements["in_service"].to_numpy(bool) & net["bus"]["in_service"].to_numpy(bool)[at]
         if key[0] == "ext_grid":
             options["source_vm_pu"] = source_vm = np.tile(network.source_vm_pu, (steps, 1))
-            for column, source in np.argwhere(ppc_row[at, None] == ppc_row[network._source]):
+            for column, source in np.argwhere(ppc_row[at, None] == ppc_row[places(network).source]):
                 source_vm[:, source] = values[:, column] if live[column] else source_vm[:, source]
             continue
         weights = _SIGNS[key[0]] * elements["scaling"].to_numpy(float) * live
@@ -111,9 +112,9 @@ def solve_profiles(
             moved.append((rows[rows >= 0], ((stored - values) * weights)[:, live][:, rows >= 0]))
     p, q = (Weighted(*parts, steps) for parts in zip(constants, terms, strict=True))
     result = solve_batch(network, p, q, check=False, **options)
+    for rows, change in moved if hasattr(result, "p_gen_mw") else ():
+        result.p_gen_mw[:, rows] += change
     result.index = indices[0]
-    for rows, change in moved if "p_gen_mw" in result._arrays else ():
-        result._arrays["p_gen_mw"][:, rows] += change
     if check:
         require_converged(result)
     return result

@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf import ppc as mp
 from fastrlf.errors import InputError, UnsupportedError, optional
-from fastrlf.generators import share_reactive
 from fastrlf.io.files import naming, read_text, require_writable, same_file, whole_or_nothing
 from fastrlf.io.matpower import case_in, network_of_case
-from fastrlf.loads import checked_loads
-from fastrlf.methods.options import DEFAULT, checked_options
 from fastrlf.network import Network
-from fastrlf.result import FLOWS, Result
-from fastrlf.solving import solve_checked
+from fastrlf.network import ppc as mp
+from fastrlf.network.generators import share_reactive
+from fastrlf.options import DEFAULT, checked_options
+from fastrlf.result import Result
+from fastrlf.result.solution import FLOWS
+from fastrlf.solving.dispatch import inputs_of
+from fastrlf.solving.single import solve_checked
 
 __all__ = ["runpf"]
 
@@ -136,7 +137,7 @@ def runpf(
         tol=max(min(options["PF_TOL"], DEFAULT.tol), 1e-10),
         max_iter=None if options["PF_MAX_IT"] == defaults["PF_MAX_IT"] else options["PF_MAX_IT"],
     )._replace(q_limits="hold" if options["ENFORCE_Q_LIMS"] else "")
-    result = solve_checked(network, *checked_loads(network, None, None), settings, None, False)
+    result = solve_checked(network, inputs_of(network), settings, None, False)
     _store(ppc, result)
     ppc["et"], ppc["success"] = time.perf_counter() - started, int(result.converged)
     results = api.int2ext(ppc)

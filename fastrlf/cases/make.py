@@ -12,9 +12,9 @@ import numpy as np
 
 from fastrlf.cases import CASES
 from fastrlf.errors import MissingExtraError, optional
-from fastrlf.fields import FIELDS, IDS
 from fastrlf.io import read
 from fastrlf.network import Network
+from fastrlf.network.fields import FIELDS, IDS
 
 _CIRCUITS = {
     "ieee13": "ieee13_dss/IEEE13Nodeckt.dss",

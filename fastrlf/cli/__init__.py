@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 from fastrlf import __version__
+from fastrlf.compiled.notice import naming_every_topic
 from fastrlf.errors import ConvergenceError, FastrlfError, FastrlfWarning
-from fastrlf.kernels.notice import naming_every_topic
 
 BAD_INPUT, NO_SOLUTION, INTERRUPTED = 2, 3, 130
 

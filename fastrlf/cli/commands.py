@@ -16,15 +16,17 @@ from fastrlf.cli.common import (
     power,
     report,
 )
+from fastrlf.cli.plots import plot_profile, plot_pv_curve
 from fastrlf.cli.violations import violation_rows, violations
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.io import write
 from fastrlf.io.files import whole_or_nothing
 from fastrlf.io.tables.writer import Columns, write_csv
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
-from fastrlf.plots import plot_profile, plot_pv_curve
+from fastrlf.network.internal import bus_text, label_of
 from fastrlf.result import History, Result
-from fastrlf.solving import solve
+from fastrlf.result.single import branch_columns, bus_columns, generator_columns
+from fastrlf.solving.single import solve
 from fastrlf.studies.approximants import approximate
 from fastrlf.studies.limit import loadability
 
@@ -39,7 +41,7 @@ def _save(columns: Columns, path: Path | None) -> None:
 
 def _extremes(net: Network, vm: Floats) -> Iterator[tuple[str, str]]:
     for label, row in (("Lowest voltage", np.nanargmin(vm)), ("Highest voltage", np.nanargmax(vm))):
-        yield label, f"{vm[row]:.5f} p.u. at bus {net._bus_text(row)}"
+        yield label, f"{vm[row]:.5f} p.u. at bus {bus_text(net, row)}"
 
 
 def _violations(result: Result) -> dict[str, Array]:
@@ -61,7 +63,7 @@ def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
     yield "Losses", power(result.loss_mw, "W")
     if not np.isnan(loading).all():
         row = int(np.nanargmax(loading))
-        yield "Highest loading", f"{loading[row]:.1f}% on {net._label('branch', row)}"
+        yield "Highest loading", f"{loading[row]:.1f}% on {label_of(net, 'branch', row)}"
     yield from violation_rows(net, _violations(result), not np.isnan(loading).all())
 
 
@@ -83,9 +85,9 @@ def _as_json(result: Result) -> str:
             for key, rows in _violations(result).items()
         },
         "sources": _records(sources),
-        "buses": _records(result._columns("bus")),
-        "branches": _records(result._columns("branch")),
-        "generators": _records(result._columns("generator")),
+        "buses": _records(bus_columns(result)),
+        "branches": _records(branch_columns(result)),
+        "generators": _records(generator_columns(result)),
     }
     if result.history is not None:
         document["history"] = _records(result.history._asdict())
@@ -129,8 +131,8 @@ def run_solve(
         with whole_or_nothing(out) as partial:
             partial.write_text(_as_json(result) + "\n")
     else:
-        _save(result._columns("bus"), out)
-    _save(result._columns("branch"), branches)
+        _save(bus_columns(result), out)
+    _save(branch_columns(result), branches)
     if plot is not None:
         plot_profile(result, plot)
     if as_json:
@@ -158,7 +160,7 @@ def run_loadability(
     rows = [
         ("Load factor", f"{found.factor:.6g} at most"),
         ("Load", f"{power(load[-1], 'W')} at that limit, {power(net.p_load_mw.sum(), 'W')} now"),
-        ("Weakest bus", f"{net._bus_text(row)}, at {weakest[-1]:.3f} p.u. there"),
+        ("Weakest bus", f"{bus_text(net, row)}, at {weakest[-1]:.3f} p.u. there"),
     ]
     report(net, rows)
 

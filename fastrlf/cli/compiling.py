@@ -10,13 +10,13 @@ import click
 import numpy as np
 
 import fastrlf
-from fastrlf.batch.engine import usable_cores
-from fastrlf.batch.scenarios import Weighted
 from fastrlf.cli.common import duration
+from fastrlf.compiled import cache, notice
 from fastrlf.errors import InputError
-from fastrlf.kernels import cache, notice
 from fastrlf.manifolds import QE
 from fastrlf.network import Network
+from fastrlf.solving.engine import usable_cores
+from fastrlf.solving.scenarios import Weighted
 
 
 def _feeders() -> list[Network]:

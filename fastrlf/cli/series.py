@@ -11,8 +11,6 @@ from typing import Any
 import click
 import numpy as np
 
-from fastrlf.batch import solve_batch
-from fastrlf.batch.result import BatchResult
 from fastrlf.cli.common import (
     duration,
     open_network,
@@ -20,16 +18,19 @@ from fastrlf.cli.common import (
     power,
     report,
 )
+from fastrlf.cli.plots import plot_series
 from fastrlf.cli.violations import MARGIN, element_text, violation_rows, violations
+from fastrlf.compiled.types import Array
 from fastrlf.errors import ConvergenceError, listing
 from fastrlf.io import takes_tables
 from fastrlf.io.profiles.columns import Reading
 from fastrlf.io.profiles.readers import Profiles
 from fastrlf.io.profiles.writers import table_writer
-from fastrlf.kernels.layout import Array
 from fastrlf.network import Network
-from fastrlf.plots import plot_series
-from fastrlf.result import FLOWS
+from fastrlf.network.internal import bus_text, places
+from fastrlf.result.batch import BatchResult
+from fastrlf.result.solution import FLOWS
+from fastrlf.solving.batch import solve_batch
 
 _BUS_STEPS_A_CHUNK = 2_000_000
 _TABLES = (".parquet", ".csv")
@@ -69,7 +70,7 @@ class _Totals:
                     text = wording.format(values[row])
                     if buses is not None:
                         bus = np.argmax(self.net.bus_ids == buses[row])
-                        text += f" at bus {self.net._bus_text(bus)}"
+                        text += f" at bus {bus_text(self.net, bus)}"
                     self.records[label] = (
                         sign * values[row],
                         f"{text}, {_when(times[row], self.zoned)}",
@@ -128,7 +129,7 @@ def _steps(times: Array, result: BatchResult) -> dict[str, Any]:
         if key.endswith("_bus"):
             columns[key] = (
                 net.bus_ids,
-                np.where(result.converged, net._lookup.find(columns[key]), -1),
+                np.where(result.converged, places(net).lookup.find(columns[key]), -1),
             )
     columns |= {key: getattr(result, key).sum(axis=1) for key in ("p_source_mw", "q_source_mvar")}
     return columns | {"max_loading_percent": result.max_loading_percent}

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
+from fastrlf.network.internal import bus_text
 
 MARGIN = 1e-9  # a source that is set to its own limit breaks none
 
@@ -22,7 +23,7 @@ def violations(net: Network, low: Floats, high: Floats, loading: Floats) -> dict
 
 
 def element_text(net: Network, kind: str, row: int) -> str:
-    return f"{net.from_bus[row]}-{net.to_bus[row]}" if kind == "overload" else net._bus_text(row)
+    return f"{net.from_bus[row]}-{net.to_bus[row]}" if kind == "overload" else bus_text(net, row)
 
 
 def violation_rows(

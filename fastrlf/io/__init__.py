@@ -12,7 +12,8 @@ from fastrlf.errors import InputError
 from fastrlf.io.files import naming, whole_or_nothing
 from fastrlf.io.plausibility import check_plausible
 from fastrlf.io.tables.reader import TableOptions
-from fastrlf.network import Network, require_network
+from fastrlf.network import Network
+from fastrlf.network.internal import require_network
 
 _TABLES = ("tables.reader", "read_tables")
 _READERS = {

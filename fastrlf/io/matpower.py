@@ -11,23 +11,24 @@ from typing import Any
 import numpy as np
 
 from fastrlf import checks
-from fastrlf import ppc as mp
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, UnsupportedError
-from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.io import limits
 from fastrlf.io.files import require_file
 from fastrlf.io.matlab.evaluator import Opaque, evaluate
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
-from fastrlf.units import ratings_mva
+from fastrlf.network import ppc as mp
+from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
+from fastrlf.network.internal import places
+from fastrlf.network.units import ratings_mva
 
 
 def _lumped_on_buses(net: Network, shunts: Floats) -> tuple[Array, Array]:
     """The MW and Mvar that end shunts (four rows, as END_SHUNTS) put on each bus and junction."""
-    size, weight = len(net._lookup.ids), net.in_service * net.base_mva
+    size, weight = len(places(net).lookup.ids), net.in_service * net.base_mva
     g, b = (
-        np.bincount(net._from, shunts[part] * weight / net.tap**2, size)
-        + np.bincount(net._to, shunts[2 + part] * weight, size)
+        np.bincount(places(net).start, shunts[part] * weight / net.tap**2, size)
+        + np.bincount(places(net).end, shunts[2 + part] * weight, size)
         for part in range(2)
     )
     return g, b
@@ -100,8 +101,8 @@ def read_mat(path: Path) -> Network:
 def _generators(net: Network, numbers: Array, bus: Floats) -> Floats:
     """The gen matrix, with a row for each source that has none. Sets the bus types."""
     running = net.gen_in_service
-    added = np.setdiff1d(net._source, net._gen[running])
-    at, own = np.concatenate([net._gen, added]), slice(len(net._gen))
+    added = np.setdiff1d(places(net).source, places(net).gen[running])
+    at, own = np.concatenate([places(net).gen, added]), slice(len(places(net).gen))
     gen = np.zeros((len(at), 10))
     gen[:, [mp.QMAX, mp.QMIN, mp.PMAX, mp.PMIN]] = np.inf, -np.inf, np.inf, -np.inf
     gen[:, mp.GEN_BUS], gen[:, mp.MBASE], gen[:, mp.GEN_STATUS] = numbers[at], net.base_mva, 1
@@ -109,14 +110,15 @@ def _generators(net: Network, numbers: Array, bus: Floats) -> Floats:
         gen[own, column] = getattr(net, key)
     gen[own, mp.GEN_STATUS] = running
     holds = ~np.isnan(net.gen_vm_pu)
-    bus[net._gen[holds], mp.BUS_TYPE] = mp.PV
-    bus[net._gen[running & ~holds], mp.BUS_TYPE] = mp.PQ
-    bus[net._source, mp.BUS_TYPE] = mp.REF
-    bus[net._gen[running & holds], mp.VM] = net.gen_vm_pu[running & holds]
-    bus[net._source, mp.VM], bus[net._source, mp.VA] = net.source_vm_pu, net.source_va_degree
+    bus[places(net).gen[holds], mp.BUS_TYPE] = mp.PV
+    bus[places(net).gen[running & ~holds], mp.BUS_TYPE] = mp.PQ
+    bus[places(net).source, mp.BUS_TYPE] = mp.REF
+    bus[places(net).gen[running & holds], mp.VM] = net.gen_vm_pu[running & holds]
+    bus[places(net).source, mp.VM] = net.source_vm_pu
+    bus[places(net).source, mp.VA] = net.source_va_degree
     gen[:, mp.VG] = bus[at, mp.VM]
     gen[own, mp.VG] = np.where(holds & ~running, net.gen_vm_pu, gen[own, mp.VG])
-    mixed = running & holds & (bus[net._gen, mp.BUS_TYPE] == mp.PQ)
+    mixed = running & holds & (bus[places(net).gen, mp.BUS_TYPE] == mp.PQ)
     if mixed.any():
         raise UnsupportedError(
             f"bus {net.gen_bus[mixed.argmax()]} has one generator that holds the voltage and one "
@@ -133,7 +135,7 @@ def to_ppc(net: Network) -> dict[str, Any]:
                 f"bus {net.bus_ids[np.flatnonzero(getattr(net, key))[0]]} has a voltage-dependent "
                 "load, which a MATPOWER case cannot hold; write tables"
             )
-    ids = net._lookup.ids
+    ids = places(net).lookup.ids
     keeps_ids = ids.dtype.kind == "i" and ids.min() > 0 and ids.max() <= 2**53
     numbers = ids if keeps_ids else np.arange(1, len(ids) + 1)
     bus = np.zeros((len(ids), 13))
@@ -142,7 +144,7 @@ def to_ppc(net: Network) -> dict[str, Any]:
     for key, column in mp.BUS_COLUMNS.items():
         bus[: len(net.bus_ids), column] = getattr(net, key)
     branch = np.zeros((len(net.from_bus), 13))
-    branch[:, mp.F_BUS], branch[:, mp.T_BUS] = numbers[net._from], numbers[net._to]
+    branch[:, mp.F_BUS], branch[:, mp.T_BUS] = numbers[places(net).start], numbers[places(net).end]
     for key, column in mp.BRANCH_COLUMNS.items():
         branch[:, column] = getattr(net, key)
     branch[:, mp.TAP] = np.where((net.tap == 1) & (net.shift_degree == 0), 0, net.tap)

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf import ppc as mp
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, UnsupportedError, optional
-from fastrlf.kernels.layout import Array, Floats
+from fastrlf.network import ppc as mp
 
 optional("pandapower", "pandapower")
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
-from fastrlf.kernels.layout import Array, Floats
 
 Tagged = dict[str, Any]
 

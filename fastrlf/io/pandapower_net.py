@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf import ppc as mp
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import FastrlfError, InputError, optional, warn
-from fastrlf.fields import FIELDS
 from fastrlf.io import pandapower_internals as internals
 from fastrlf.io.files import read_text
 from fastrlf.io.pandapower_internals import Case, Net
 from fastrlf.io.pandapower_json import Foreign, PlainTable, decode_net
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
+from fastrlf.network import ppc as mp
+from fastrlf.network.fields import FIELDS
 
 
 def _arguments(case: Case) -> dict[str, Any]:

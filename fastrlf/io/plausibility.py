@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf.checks import has_any
+from fastrlf.compiled.types import Array
 from fastrlf.errors import warn
-from fastrlf.kernels.layout import Array
 from fastrlf.network import Network
+from fastrlf.network.internal import places
 
 _NO_DROP_PU = 2e-5  # the summary would show 1.0000
 _HIGHEST_KV = 1200  # of any line that has been built
@@ -40,14 +41,16 @@ def walk_from(roots: Array, start: Array, end: Array, buses: int) -> Walk:
 
 def _largest_drop(net: Network) -> float:
     """A generous estimate, per unit: impedances and powers count with their magnitudes."""
-    used, count = net.in_service, len(net._lookup.ids)
-    walk = walk_from(net._source, net._from[used], net._to[used], count)
-    power = np.bincount(net._gen, np.hypot(net.gen_p_mw, net.gen_q_mvar), count).astype(float)
+    used, count = net.in_service, len(places(net).lookup.ids)
+    walk = walk_from(places(net).source, places(net).start[used], places(net).end[used], count)
+    power = np.bincount(places(net).gen, np.hypot(net.gen_p_mw, net.gen_q_mvar), count).astype(
+        float
+    )
     power[: len(net.bus_ids)] += np.hypot(net.p_load_mw, net.q_load_mvar)
     power[: len(net.bus_ids)] += np.hypot(net.g_shunt_mw, net.b_shunt_mvar)
     carried, z = power.tolist(), np.hypot(net.r_pu, net.x_pu)[used].tolist()
     below = [0.0] * count
-    for bus in reversed(walk.order[len(net._source) :]):
+    for bus in reversed(walk.order[len(places(net).source) :]):
         parent = walk.parent[bus]
         carried[parent] += carried[bus]
         below[parent] = max(below[parent], below[bus] + z[walk.branch[bus]] * carried[bus])
@@ -56,7 +59,7 @@ def _largest_drop(net: Network) -> float:
 
 def check_plausible(net: Network, file: str, is_tables: bool) -> None:
     buses, kv = len(net.bus_ids), float(net.base_kv.max())
-    sources = int(np.count_nonzero(net._source < buses))
+    sources = int(np.count_nonzero(places(net).source < buses))
     powers = (net.p_load_mw, net.q_load_mvar, net.gen_p_mw, net.g_shunt_mw, net.b_shunt_mvar)
     volts = f"base_kv is {kv:g}, which looks like volts; give it in kV, as {kv / 1e3:g}"
     if sources > max(buses / 2, 2) or sources == buses > 1:

@@ -1,1 +1,1 @@
-"""Studies built from solves: approximants, loadability, and the causes of a failure."""
+"""Studies built from solves."""

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrlf import checks
+from fastrlf.compiled.types import STALLED, Floats
 from fastrlf.errors import ConvergenceError, UnsupportedError
-from fastrlf.kernels.layout import Floats, V
-from fastrlf.loads import checked_loads
-from fastrlf.methods.dispatch import run
-from fastrlf.methods.options import Options
 from fastrlf.network import Network
-from fastrlf.result import Status
+from fastrlf.options import Options
+from fastrlf.radial.tree import tree_of
+from fastrlf.result import Result
+from fastrlf.solving.dispatch import inputs_of, run
 
 KINDS = ("one-step", "lindistflow", "flat-tangent")
 
@@ -43,21 +43,20 @@ def approximate(
         q_load_mvar: Likewise.
     """
     checks.choice("kind", kind, KINDS)
-    p, q = checked_loads(net, p_load_mw, q_load_mvar)
-    tree = net._tree
+    inputs = inputs_of(net, p_load_mw, q_load_mvar)
+    tree = tree_of(net)
     if tree.borders.first:
         raise UnsupportedError(f"{tree.borders.first}, which approximate cannot handle; use solve")
-    result = run(net, p, q, tree.source_vm, Options(max_iter=int(kind == "one-step")))
-    v = result._node_field(V)
-    if result.status == Status.STALLED:
+    found = run(net, inputs, Options(max_iter=int(kind == "one-step")))
+    if found.code == STALLED:
         raise ConvergenceError(
             f"the load is too heavy for the {kind} approximation to give positive voltages; "
             "check its units, or see loadability",
-            result,
+            Result(net, found),
         )
-    vm = np.sqrt(v)
+    vm = found.quantities("iterate")["vm_pu"]
     if kind == "flat-tangent":
         # LinDistFlow is the same tangent plane, in the coordinate v = vm².
-        flat = np.append(tree.no_load_vm(), np.nan)
-        vm = flat + (v - flat**2) / (2 * flat)
-    return Approximation(kind, vm[tree.plan.node_of])
+        flat = np.append(tree.no_load_vm(), np.nan)[tree.plan.node_of]
+        vm = flat + (vm**2 - flat**2) / (2 * flat)
+    return Approximation(kind, vm)

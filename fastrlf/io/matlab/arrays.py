@@ -7,8 +7,8 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from fastrlf.compiled.types import Array
 from fastrlf.io import limits
-from fastrlf.kernels.layout import Array
 
 ALL = slice(None)  # the subscript ":"
 

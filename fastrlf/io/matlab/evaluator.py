@@ -11,7 +11,7 @@ from fastrlf.errors import UnsupportedError
 from fastrlf.io import limits
 from fastrlf.io.matlab.arrays import ALL, Calculator, MatlabError, UnknownError, numeric, scalar
 from fastrlf.io.matlab.parser import MEND, Node, Parser
-from fastrlf.ppc import READ_FIELDS
+from fastrlf.network.ppc import READ_FIELDS
 
 
 def _numbered(names: str, order: Iterable[int] = range(1, 100)) -> dict[str, int]:

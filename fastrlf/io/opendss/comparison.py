@@ -4,9 +4,11 @@ import numpy as np
 
 from fastrlf.errors import InputError, listing, warn
 from fastrlf.io.opendss.elements import Circuit
-from fastrlf.methods.dispatch import run
-from fastrlf.methods.options import DEFAULT
 from fastrlf.network import Network
+from fastrlf.network.internal import places
+from fastrlf.options import DEFAULT
+from fastrlf.radial.tree import tree_of
+from fastrlf.solving.single import solve_checked
 
 _POWER_SHARE = 0.03
 # Just above the worst of the feeders in docs/opendss.md.
@@ -25,7 +27,7 @@ def band_note(circuit: Circuit) -> str:
 
 def compare(net: Network, circuit: Circuit, file: str) -> None:
     try:
-        result = run(net, *net._tree.loads, net._tree.source_vm, DEFAULT)
+        result = solve_checked(net, tree_of(net).own, DEFAULT, None, check=False)
     except InputError as error:
         warn(f"OpenDSS solves {file}, but its equivalent cannot be solved: {error}")
         return
@@ -36,11 +38,9 @@ def compare(net: Network, circuit: Circuit, file: str) -> None:
     errors = np.abs(np.nan_to_num(result.vm_pu) - theirs) * (theirs > 0)
     worst, mean = int(errors.argmax()), errors.sum() / max(np.count_nonzero(theirs), 1)
     # The first branches of the sources are their impedances, whose far ends OpenDSS reports on.
-    own = np.isin(net._from, net._source)
-    supplied, wanted = (
-        -complex(result.p_to_mw[own].sum(), result.q_to_mvar[own].sum()),
-        circuit.supplied,
-    )
+    own = np.isin(places(net).start, places(net).source)
+    supplied = -complex(result.p_to_mw[own].sum(), result.q_to_mvar[own].sum())
+    wanted = circuit.supplied
     gap = max(abs((supplied - wanted).real), abs((supplied - wanted).imag))
     is_off = (
         gap > _POWER_SHARE * abs(wanted) + 1e-6

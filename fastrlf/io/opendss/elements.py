@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from fastrlf.compiled.types import Array
 from fastrlf.errors import UnsupportedError
 from fastrlf.io.opendss.bases import bus_of, rated_to_neutral
-from fastrlf.kernels.layout import Array
 
 BASE_MVA = 10.0
 
@@ -176,10 +176,8 @@ class Circuit:
         elif not self._nodes()[1].any():
             self.buses[ends[0]].shunt += y[0, 0] * BASE_MVA
         elif y[0, 1]:  # otherwise it joins neutrals alone
-            phases, ratio = (
-                self._element.NumPhases(),
-                self.buses[ends[1]].kv_ln / self.buses[ends[0]].kv_ln,
-            )
+            phases = self._element.NumPhases()
+            ratio = self.buses[ends[1]].kv_ln / self.buses[ends[0]].kv_ln
             branch = Branch(name, (ends[0], ends[1]), -1 / y[0, 1] / ratio**2, phases, tap=ratio)
             branch.charging, branch.drawn = 2 * (y[0, 0] + y[0, 1]).imag * ratio**2, self._drawn()
             if name.lower().startswith("line."):

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
 from fastrlf.io.profiles import headers
 from fastrlf.io.profiles.headers import SCALES, Names, Power
 from fastrlf.io.tables.headers import is_harmless, squash
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
+from fastrlf.network.internal import label_of
 
 _EXAMPLE = "name a column time, and others load_factor, or p_kw_BUS and q_kvar_BUS"
 
@@ -151,7 +152,7 @@ class Loads:
         ]
 
     def _label(self, bus: int) -> str:
-        return self._net._label("bus", bus)
+        return label_of(self._net, "bus", bus)
 
     def _ratio(self, bus: int, power_factor: float | str | None) -> float:
         """Q over P."""

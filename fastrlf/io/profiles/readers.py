@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fastrlf import checks
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
 from fastrlf.io.files import naming
 from fastrlf.io.profiles import times as clock
@@ -15,7 +16,6 @@ from fastrlf.io.profiles.columns import Columns, Loads, Reading
 from fastrlf.io.profiles.headers import Names
 from fastrlf.io.profiles.sources import Labels, open_source
 from fastrlf.io.profiles.times import Times
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
 
 _PIVOT_CELLS = 2_000_000
@@ -185,11 +185,9 @@ class Profiles:
 
     def _pivoted(self) -> Iterator[Floats]:
         """The long layout as rows of steps, through a temporary file."""
-        count, shared, parts = (
-            len(self._buses),
-            int(self.loads.source >= 0),
-            len(self._columns.powers),
-        )
+        count = len(self._buses)
+        shared = int(self.loads.source >= 0)
+        parts = len(self._columns.powers)
         steps, width = len(self.times.values), shared + parts * count
         with tempfile.TemporaryFile() as file:
             blank = np.full(width, np.nan).tobytes()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, listing, optional
 from fastrlf.io.files import encoding_of, require_file
 from fastrlf.io.profiles import headers
@@ -17,7 +18,6 @@ from fastrlf.io.profiles.columns import Reading
 from fastrlf.io.tables.cells import Numbers, is_number, text_of
 from fastrlf.io.tables.grid import Row, data_rows, is_total, read_workbook, split_text, take_header
 from fastrlf.io.tables.headers import squash
-from fastrlf.kernels.layout import Array, Floats
 
 _TEXT_CELLS = 300_000  # held as strings at one time
 _PARQUET_CELLS = 2_000_000

@@ -8,10 +8,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from fastrlf.compiled.types import Array
 from fastrlf.errors import InputError
 from fastrlf.io.profiles.columns import Reading
 from fastrlf.io.tables.cells import is_number
-from fastrlf.kernels.layout import Array
 
 _CLOCK = re.compile(
     r"(?:^|[\sT,_]+)(\d{1,4}):(\d\d)(?::(\d\d(?:[.,]\d{1,9})?))?\s*(?:([ap])\.?m\.?)?"
@@ -45,11 +45,9 @@ def _moment(text: str, order: str) -> tuple[int, bool]:
         raise ValueError
     moment = _date(day, order) if day else _EPOCH
     if clock:
-        hours, minutes, seconds = (
-            int(clock[1]),
-            int(clock[2]),
-            float((clock[3] or "0").replace(",", ".")),
-        )
+        hours = int(clock[1])
+        minutes = int(clock[2])
+        seconds = float((clock[3] or "0").replace(",", "."))
         if minutes > 59 or seconds >= 61 or (day and hours > (12 if clock[4] else 24)):
             raise ValueError
         hours = hours % 12 + 12 * (clock[4].lower() == "p") if clock[4] else hours

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from fastrlf.compiled.types import Array
 from fastrlf.errors import optional
 from fastrlf.io.files import whole_or_nothing
 from fastrlf.io.tables.writer import safe_names
-from fastrlf.kernels.layout import Array
 
 _GROUP_ROWS = 32_768
 
@@ -20,11 +20,9 @@ class TableWriter:
 
     def __init__(self, path: Path, zoned: bool) -> None:
         self._arrow = optional("pyarrow", "tables")
-        self._path, self._zone, self._is_csv = (
-            path,
-            "UTC" if zoned else None,
-            path.suffix.lower() == ".csv",
-        )
+        self._path = path
+        self._zone = "UTC" if zoned else None
+        self._is_csv = path.suffix.lower() == ".csv"
         self._writer: Any = None
         self._waiting: list[Any] = []
 

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastrlf import checks
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, listing, warn
-from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.io import limits
 from fastrlf.io.plausibility import walk_from
 from fastrlf.io.tables.cells import as_ids, name_key, text_of
 from fastrlf.io.tables.headers import squash
 from fastrlf.io.tables.table import Table
-from fastrlf.kernels.layout import Array, Floats
 from fastrlf.network import Network
-from fastrlf.units import base_ohm
+from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
+from fastrlf.network.units import base_ohm
 
 _SOURCE_TYPES = ("source", "slack", "swing", "ref", "reference", "substation", "3", "sl")
 _OTHER_TYPES = ("", "pq", "load", "1", "b", "n", "m", "bus", "node", "junction")

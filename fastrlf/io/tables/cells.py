@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
-from fastrlf.kernels.layout import Array, Floats
 
 Cell = str | float  # workbooks give numbers as numbers
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
-from fastrlf.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.io.tables.cells import Cell
+from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
 
 
 class Column(NamedTuple):

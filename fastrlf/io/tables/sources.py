@@ -7,12 +7,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from fastrlf.compiled.types import Floats
 from fastrlf.errors import InputError, UnsupportedError, listing, warn
 from fastrlf.io.files import naming, read_text
 from fastrlf.io.matpower import case_in
 from fastrlf.io.tables.grid import Row, read_workbook, split_text
 from fastrlf.io.tables.table import header_score, kind_of, width_score
-from fastrlf.kernels.layout import Floats
 
 TEXT = (".csv", ".tsv", ".txt", ".dat")
 WORKBOOKS = (".xlsx", ".xlsm")

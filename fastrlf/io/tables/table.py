@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastrlf.compiled.types import Floats
 from fastrlf.errors import InputError, warn
 from fastrlf.io import limits
 from fastrlf.io.tables import headers
 from fastrlf.io.tables.cells import Cell, Numbers, flag_of, is_number, name_key, text_of
 from fastrlf.io.tables.grid import Row, data_rows, is_total, take_header
 from fastrlf.io.tables.headers import KIND_WORDS, Column, recognise_all
-from fastrlf.kernels.layout import Floats
 
 _BY_WIDTH = {
     "line": {

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from fastrlf.checks import has_any
+from fastrlf.compiled.types import Array
 from fastrlf.errors import UnsupportedError, optional
-from fastrlf.fields import FIELDS
 from fastrlf.io.tables.cells import escaped
-from fastrlf.kernels.layout import Array
 from fastrlf.network import Network
+from fastrlf.network.fields import FIELDS
+from fastrlf.network.internal import places
 
 Columns = Mapping[str, Array]
 
@@ -37,12 +38,12 @@ def _fields(net: Network, table: str, prefix: str = "") -> dict[str, Array]:
 
 
 def _tables(net: Network) -> dict[str, Columns]:
-    for name in (*net._lookup.ids.tolist(), *filter(None, net.branch_ids.tolist())):
+    for name in (*places(net).lookup.ids.tolist(), *filter(None, net.branch_ids.tolist())):
         if isinstance(name, str) and not (name and name.isprintable() and name == name.strip()):
             raise UnsupportedError(f"a table cannot hold the name {name!r} as it is; rename it")
     junctions = len(net.junction_ids)
     types = np.repeat(["pq", "junction"], [len(net.bus_ids), junctions])
-    buses = {"bus": net._lookup.ids, "type": types}
+    buses = {"bus": places(net).lookup.ids, "type": types}
     if has_any(net.bus_name):
         buses["bus_name"] = np.array([" ".join(n.split()) for n in net.bus_name] + [""] * junctions)
     for key, values in _fields(net, "bus").items():
@@ -89,7 +90,7 @@ def write_folder(net: Network, path: Path) -> None:
 
 def write_workbook(net: Network, path: Path) -> None:
     openpyxl, tables = optional("openpyxl", "tables"), _tables(net)
-    if max(len(net._lookup.ids), len(net.from_bus), len(net.gen_bus)) >= _SHEET_ROWS:
+    if max(len(places(net).lookup.ids), len(net.from_bus), len(net.gen_bus)) >= _SHEET_ROWS:
         raise UnsupportedError(f"a sheet holds at most {_SHEET_ROWS:,} rows; write a folder")
     book, packed = openpyxl.Workbook(write_only=True), io.BytesIO()
     try:
@@ -100,7 +101,7 @@ def write_workbook(net: Network, path: Path) -> None:
         book.save(packed)
     except Exception as error:
         for sheet in book.worksheets:  # or their streams complain when they are collected
-            for stream in (sheet._rows, sheet._writer):
+            for stream in (sheet._rows, sheet._writer):  # noqa: SLF001
                 with suppress(Exception):
                     stream.close()
         # Sheets pass through temporary files, and lxml has its own error for a full disk.

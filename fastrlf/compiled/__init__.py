@@ -1,0 +1,1 @@
+"""What all kernels share: compiling and caching, lanes, the line search and stopping rules."""

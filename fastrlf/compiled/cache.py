@@ -1,0 +1,58 @@
+"""Where compiled kernels are kept, and when they are out of date."""
+
+import hashlib
+import os
+import re
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import platformdirs
+
+_ROOT = Path(__file__).parents[2]
+_NOT_COMPILED = ("fastrlf.errors", "fastrlf.compiled.cache", "fastrlf.compiled.notice")
+_IMPORT = re.compile(rb"^from (fastrlf[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def folder() -> str:
+    """The cache folder, or "" if it cannot be written.
+
+    It is never inside the package: pip leaves such files behind, and their folder then hides the
+    next install.
+    """
+    path = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_dir("fastrlf", False)
+    try:
+        os.makedirs(path, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
+    except OSError:
+        return ""
+    return path
+
+
+@cache
+def _source(module: str) -> bytes | None:
+    path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
+    return path.read_bytes() if path.is_file() else None
+
+
+@cache
+def sources_of(module: str) -> frozenset[str]:
+    """A module, and those of fastrlf that it imports at any remove."""
+    source = _source(module)
+    if source is None or module in _NOT_COMPILED:
+        return frozenset()
+    found = {module}
+    for package, names in _IMPORT.findall(source):
+        found |= sources_of(package.decode())
+        if _source(package.decode()) is None:
+            for name in re.findall(r"\w+", names.decode()):
+                found |= sources_of(f"{package.decode()}.{name}")
+    return frozenset(found)
+
+
+@cache
+def digest(module: str, salt: str) -> str:
+    """Changes with any source that a module's kernels can call. Numba watches only their own."""
+    sources = (_source(name) or b"" for name in sorted(sources_of(module)))
+    return hashlib.sha256(b"".join(sources) + salt.encode()).hexdigest()[:10]

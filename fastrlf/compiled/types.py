@@ -1,0 +1,45 @@
+"""The types and codes that every solver shares with its callers. Needs no Numba."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Array = NDArray[Any]
+
+WIDTH = 8  # scenarios solved at once
+_HUGE_PAGE = 2**18  # in floats
+
+# How an iteration ended. The last three never reach the user.
+CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, RUNNING, BAD_PIVOT, BAD_INPUT = range(7)
+
+
+class Inputs(NamedTuple):
+    """Loads in MW and Mvar, and source voltages. In a batch each has a row for each scenario."""
+
+    p: Floats
+    q: Floats
+    source_vm: Floats
+
+    def scaled(self, factor: float) -> "Inputs":
+        return Inputs(factor * self.p, factor * self.q, self.source_vm)
+
+
+class Stopping(NamedTuple):
+    tol: float
+    max_iter: int
+
+
+def record(floats: str, integers: str = "", complexes: str = "") -> np.dtype[np.void]:
+    kinds = (("c16", complexes), ("f8", floats), ("i4", integers))
+    return np.dtype([(name, kind) for kind, names in kinds for name in names.split()], align=True)
+
+
+def aligned(rows: int, columns: int) -> Floats:
+    """An empty array that starts on a cache line, or on a huge page if it fills several."""
+    size = rows * columns
+    boundary = _HUGE_PAGE if size > 2 * _HUGE_PAGE else WIDTH
+    raw = np.empty(size + boundary)
+    skip = -raw.ctypes.data // 8 % boundary
+    return raw[skip : skip + size].reshape(rows, columns)

@@ -1,1 +1,0 @@
-"""Numba kernels. They take arrays and scalars, and know nothing of files, units or names."""

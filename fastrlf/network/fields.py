@@ -1,0 +1,81 @@
+"""The columns of a network: which table each belongs to, its default and its valid values."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastrlf.checks import LARGEST
+from fastrlf.compiled.types import Array, Floats
+
+
+class Rule(NamedTuple):
+    holds: Callable[[Floats], Array]
+    wording: str
+
+
+FINITE = Rule(lambda a: np.abs(a) < LARGEST, "a finite number")
+POSITIVE = Rule(lambda a: (a > 1 / LARGEST) & (a < LARGEST), "a positive number")
+NOT_NEGATIVE = Rule(lambda a: (a >= 0) & (a < LARGEST), "positive, or 0 if unknown")
+RATING = Rule(lambda a: (a == 0) | (a > 1 / LARGEST), "positive, or 0 for no rating")
+LIMIT = Rule(lambda a: a == a, "a number or infinite")
+SHARE = Rule(lambda a: np.abs(a) <= 10, "a fraction of the load, such as 0.3")
+SET_POINT = Rule(lambda a: POSITIVE.holds(a) | (a != a), "positive, or NaN for a fixed Q")
+FLAG = Rule(lambda a: (a == 0) | (a == 1), "true or false")
+
+
+class Field(NamedTuple):
+    table: str
+    default: float
+    rule: Rule
+
+
+FIELDS = {
+    "p_load_mw": Field("bus", 0, FINITE),
+    "q_load_mvar": Field("bus", 0, FINITE),
+    "g_shunt_mw": Field("bus", 0, FINITE),
+    "b_shunt_mvar": Field("bus", 0, FINITE),
+    "base_kv": Field("bus", 0, NOT_NEGATIVE),
+    "vm_min_pu": Field("bus", 0, LIMIT),
+    "vm_max_pu": Field("bus", np.inf, LIMIT),
+    "const_i_p": Field("bus", 0, SHARE),
+    "const_i_q": Field("bus", 0, SHARE),
+    "const_z_p": Field("bus", 0, SHARE),
+    "const_z_q": Field("bus", 0, SHARE),
+    "junction_base_kv": Field("junction", 0, NOT_NEGATIVE),
+    "r_pu": Field("branch", 0, FINITE),
+    "x_pu": Field("branch", 0, FINITE),
+    "b_pu": Field("branch", 0, FINITE),
+    "tap": Field("branch", 1, POSITIVE),
+    "shift_degree": Field("branch", 0, FINITE),
+    "in_service": Field("branch", 1, FLAG),
+    "g_from_pu": Field("branch", 0, FINITE),
+    "b_from_pu": Field("branch", 0, FINITE),
+    "g_to_pu": Field("branch", 0, FINITE),
+    "b_to_pu": Field("branch", 0, FINITE),
+    "rate_mva": Field("branch", 0, RATING),
+    "rate_from_ka": Field("branch", 0, RATING),
+    "rate_to_ka": Field("branch", 0, RATING),
+    "source_vm_pu": Field("source", 1, POSITIVE),
+    "source_va_degree": Field("source", 0, FINITE),
+    "gen_p_mw": Field("generator", 0, FINITE),
+    "gen_q_mvar": Field("generator", 0, FINITE),
+    "gen_vm_pu": Field("generator", np.nan, SET_POINT),
+    "gen_q_min_mvar": Field("generator", -np.inf, LIMIT),
+    "gen_q_max_mvar": Field("generator", np.inf, LIMIT),
+    "gen_in_service": Field("generator", 1, FLAG),
+}
+
+# The columns of ids, and the table of each.
+IDS = {
+    "bus_ids": "bus",
+    "junction_ids": "junction",
+    "branch_ids": "branch",
+    "from_bus": "branch",
+    "to_bus": "branch",
+    "source_bus": "source",
+    "gen_bus": "generator",
+}
+
+ZIP_FIELDS = ("const_i_p", "const_i_q", "const_z_p", "const_z_q")
+END_SHUNTS = ("g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu")

@@ -1,0 +1,94 @@
+"""The options of a solve, and which of them each method takes."""
+
+from typing import NamedTuple
+
+from fastrlf import checks
+from fastrlf.compiled.types import Stopping
+from fastrlf.errors import InputError
+
+RETRACTIONS = ("qe2", "qe1", "bfm")  # in the order of the kernels' codes
+LINEAR_SOLVERS = ("tree", "superlu", "cholmod")
+
+
+class Method(NamedTuple):
+    """The first retraction and the first linear solver are the defaults."""
+
+    retractions: tuple[str, ...]
+    linear_solvers: tuple[str, ...]
+    max_iter: int
+
+
+METHODS = {
+    "approx-newton": Method(RETRACTIONS, LINEAR_SOLVERS, 50),
+    "newton": Method(RETRACTIONS, ("superlu",), 50),
+    "gradient": Method(RETRACTIONS, (), 5_000_000),
+    "sweep": Method(("bfm",), (), 100),
+    "newton-raphson": Method((), ("superlu",), 30),
+}
+
+
+class Options(NamedTuple):
+    method: str = "approx-newton"
+    retraction: str = "qe2"
+    linear_solver: str = "tree"
+    flat: bool = False
+    tol: float = 1e-6
+    max_iter: int = METHODS["approx-newton"].max_iter
+    q_limits: str = ""  # or "release", or "hold" for hosts that never release a generator
+    history: bool = False
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether the compiled default path can serve."""
+        way = self.method, self.retraction, self.linear_solver
+        return way == ("approx-newton", "qe2", "tree") and not (self.flat or self.history)
+
+    @property
+    def stopping(self) -> Stopping:
+        return Stopping(self.tol, self.max_iter)
+
+
+DEFAULT = Options()
+_FINEST_TOL = 1e-13  # voltages wander by rounding below this
+
+
+def _pick(
+    name: str, value: object, known: tuple[str, ...], taken: tuple[str, ...], method: object
+) -> str:
+    if value is None:
+        return taken[0] if taken else ""
+    if checks.choice(name, value, known) not in taken:
+        raise InputError(f"{name}={value!r} does not apply to method={method!r}; leave it out")
+    return str(value)
+
+
+def checked_options(
+    *,
+    method: object = DEFAULT.method,
+    retraction: object = None,
+    linear_solver: object = None,
+    flat: bool = False,
+    tol: object = DEFAULT.tol,
+    max_iter: object = None,
+    enforce_q_limits: bool = False,
+    history: bool = False,
+) -> Options:
+    takes = METHODS[checks.choice("method", method, METHODS)]
+    options = Options(
+        method=str(method),
+        retraction=_pick("retraction", retraction, RETRACTIONS, takes.retractions, method),
+        linear_solver=_pick(
+            "linear_solver", linear_solver, LINEAR_SOLVERS, takes.linear_solvers, method
+        ),
+        flat=flat,
+        tol=max(checks.positive("tol", tol), _FINEST_TOL),
+        max_iter=takes.max_iter if max_iter is None else checks.whole("max_iter", max_iter, 0),
+        q_limits="release" if enforce_q_limits else "",
+        history=bool(history),
+    )
+    if enforce_q_limits and (method != DEFAULT.method or options.retraction == "bfm"):
+        raise InputError(
+            f"enforce_q_limits does not apply to method={method!r} with "
+            f"retraction={retraction!r}; use the default method"
+        )
+    return options

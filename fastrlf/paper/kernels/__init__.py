@@ -1,0 +1,1 @@
+"""The Numba kernels in the paper's variables."""

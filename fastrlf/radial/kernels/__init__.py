@@ -1,0 +1,1 @@
+"""Its Numba kernels. They take arrays and numbers, and know nothing of files, units or names."""

@@ -1,0 +1,51 @@
+"""What a solver hands over."""
+
+from enum import StrEnum
+from typing import Any, NamedTuple, Protocol
+
+from fastrlf.compiled.types import Floats
+
+FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
+
+
+class Status(StrEnum):
+    """How a solve ended."""
+
+    __module__ = "fastrlf.result"  # the name in pickles
+
+    CONVERGED = "converged"
+    """The operating point was found."""
+    ITERATION_LIMIT = "iteration limit"
+    """`max_iter` was reached."""
+    STALLED = "stalled"
+    """No step lowers the cost, as when the load is beyond the limit."""
+    LOW_VOLTAGE = "low-voltage solution"
+    """The point solves the equations, but is no operating point."""
+
+
+STATUSES = tuple(Status)  # in the order of the kernels' codes
+
+
+class History(NamedTuple):
+    """One entry for the start point, and one for each iteration."""
+
+    cost: Floats
+    gradient_norm: Floats
+    step_length: Floats  # NaN at the start point
+    voltage_change: Floats  # the largest change of a magnitude; NaN at the start point
+
+
+History.__module__ = "fastrlf.result"
+
+
+class Solution(Protocol):
+    """The end of one iteration, converged or not."""
+
+    code: int
+    iterations: int
+    vm_pu: Floats
+    va_degree: Floats
+    history: History | None
+
+    def quantities(self, group: str) -> dict[str, Any]:
+        """Work out a group of the result's attributes, by their public names."""

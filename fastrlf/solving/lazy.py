@@ -1,0 +1,87 @@
+"""Batches on Dask arrays: one task for each block of rows, and one copy of the network."""
+
+import operator
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from fastrlf import checks
+from fastrlf.compiled.types import Array
+from fastrlf.errors import InputError, optional
+from fastrlf.network import Network
+from fastrlf.network.loads import warn_unsupplied
+from fastrlf.options import Options
+from fastrlf.result.batch import OVER_SCENARIOS, BatchResult, require_converged
+from fastrlf.solving.dispatch import unsupplied
+from fastrlf.solving.engine import solve_scenarios
+from fastrlf.solving.scenarios import NAMES, Scenarios, check_shape, common_length
+
+
+def _solve_block(
+    net: Network, first: int, settings: tuple[Any, ...], *inputs: Any
+) -> dict[str, Array]:
+    wanted, options, threads, check = settings
+    p, q, source_vm = inputs
+    arrays = solve_scenarios(Scenarios(net, p, q, source_vm, first), wanted, options, threads)
+    if check:
+        require_converged(BatchResult(net, arrays), first)
+    return arrays
+
+
+def _as_dask(net: Network, name: str, given: Any) -> Any:
+    arrays = optional("dask.array", "dask")
+    if hasattr(given, "iloc") or hasattr(given, "npartitions") != isinstance(given, arrays.Array):
+        raise InputError(f"with Dask, {name} must be an array in the order of net.bus_ids")
+    array = (
+        given
+        if isinstance(given, arrays.Array)
+        else arrays.from_array(checks.real_array(name, given))
+    )
+    if np.isnan(array.shape).any():
+        raise InputError(f"{name} has unknown chunk sizes; call its compute_chunk_sizes() first")
+    checks.real_array(name, np.empty(0, array.dtype))
+    check_shape(net, name, array.shape)
+    return array
+
+
+def solve_lazily(
+    net: Network,
+    inputs: Sequence[Any],
+    wanted: Collection[str],
+    options: Options,
+    threads: int,
+    check: bool,
+) -> BatchResult:
+    dask, da = optional("dask", "dask"), optional("dask.array", "dask")
+    given = dict(zip(NAMES, inputs, strict=True))
+    tables = {n: _as_dask(net, n, v) for n, v in given.items() if not (v is None or np.isscalar(v))}
+    common_length({name: len(table) for name, table in tables.items()})
+    rows = next(each.chunks[0] for each in inputs if isinstance(each, da.Array))
+    blocks = {name: [value] * len(rows) for name, value in given.items()}
+    for name, table in tables.items():
+        blocks[name] = table.rechunk((rows, *table.shape[1:])).to_delayed().ravel().tolist()
+    if len(lost := unsupplied(net)):  # the scenarios' loads are not known yet
+        warn_unsupplied(net, lost, f"nominally {net.p_load_mw[lost].sum():.6g} MW")
+
+    shared = dask.delayed(net, traverse=False)
+    settings = dask.delayed((wanted, options, threads, check), traverse=False)
+    firsts = np.cumsum((0, *rows[:-1])).tolist()
+    tasks = [
+        dask.delayed(_solve_block)(shared, first, settings, *block)
+        for first, *block in zip(firsts, *blocks.values(), strict=True)
+    ]
+    # An empty batch shows the names, types and widths of the results.
+    empty = Scenarios(net, np.empty((0, len(net.bus_ids))), None, None)
+    arrays = {}
+    for name, meta in solve_scenarios(empty, wanted, options, 1).items():
+        parts = [dask.delayed(operator.getitem)(task, name) for task in tasks]
+        if name in OVER_SCENARIOS:
+            stacked = da.stack([da.from_delayed(part, meta.shape, float) for part in parts])
+            reduce = OVER_SCENARIOS[name].reduce
+            arrays[name] = da.reduction(stacked, reduce, reduce, axis=0, dtype=float)
+        else:
+            shapes = [(count, *meta.shape[1:]) for count in rows]
+            pairs = zip(parts, shapes, strict=True)
+            arrays[name] = da.concatenate([da.from_delayed(*pair, meta.dtype) for pair in pairs])
+    return BatchResult(net, arrays)

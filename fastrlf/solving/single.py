@@ -1,0 +1,105 @@
+"""Solve one load flow."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastrlf import checks
+from fastrlf.compiled.types import CONVERGED, Inputs
+from fastrlf.errors import ConvergenceError, InputError
+from fastrlf.network import Network
+from fastrlf.options import DEFAULT, Options, checked_options
+from fastrlf.result import Result
+from fastrlf.solving.diagnosis import explain
+from fastrlf.solving.dispatch import inputs_of, run, run_again
+
+_STARTS = ("warm", "flat")
+_METHOD, _INIT, _TOL = DEFAULT.method, "warm", DEFAULT.tol
+
+
+def solve(
+    net: Network,
+    p_load_mw: ArrayLike | None = None,
+    q_load_mvar: ArrayLike | None = None,
+    *,
+    method: str = _METHOD,
+    retraction: str | None = None,
+    init: str | Result = _INIT,
+    linear_solver: str | None = None,
+    tol: float = _TOL,
+    max_iter: int | None = None,
+    check: bool = True,
+    enforce_q_limits: bool = False,
+    history: bool = False,
+) -> Result:
+    """Solve the load flow of a network.
+
+    Args:
+        net: The network.
+        p_load_mw: Loads for this call, in the order of `net.bus_ids`. A pandas Series goes by
+            bus id, and the buses that it leaves out keep their loads.
+        q_load_mvar: Likewise.
+        method: "approx-newton" (the paper's proposal), "newton", "gradient", "sweep" or
+            "newton-raphson".
+        retraction: "qe2" (the default), "qe1" or "bfm". It implies the manifold.
+        init: "warm", "flat", or an earlier result with the same buses.
+        linear_solver: "tree" (the default), "superlu" or "cholmod".
+        tol: The bound on the last voltage change, the gradient norm and the residual, per unit.
+        max_iter: The iteration limit; None takes the method's own.
+        check: If false, return a failed result and do not raise.
+        enforce_q_limits: Let a PV bus give up its voltage at its generators' reactive limits.
+        history: Record the cost, gradient norm and step length in `result.history`.
+
+    Raises:
+        InputError: An argument is wrong, or does not apply to the method.
+        ConvergenceError: No operating point was found. The message says why.
+    """
+    options, earlier = DEFAULT, None
+    # Checking the options would take a good part of a small solve, so defaults skip it.
+    if not (
+        method is _METHOD
+        and init is _INIT
+        and tol is _TOL
+        and retraction is linear_solver is None
+        and max_iter is None
+        and enforce_q_limits is history is False
+    ):
+        earlier = init if isinstance(init, Result) else None
+        options = checked_options(
+            method=method,
+            retraction=retraction,
+            linear_solver=linear_solver,
+            flat=earlier is None and checks.choice("init", init, _STARTS) == "flat",
+            tol=tol,
+            max_iter=max_iter,
+            enforce_q_limits=enforce_q_limits,
+            history=history,
+        )
+    return solve_checked(net, inputs_of(net, p_load_mw, q_load_mvar), options, earlier, check)
+
+
+def solve_checked(
+    net: Network, inputs: Inputs, options: Options, earlier: Result | None, check: bool
+) -> Result:
+    """`solve`, for inputs and options that have been checked."""
+    if earlier is not None:
+        _check_start(net, earlier)
+    found = run(net, inputs, options, earlier)
+    if found.code != CONVERGED:
+        if earlier is not None and options.method == _METHOD:
+            found = run(net, inputs, options)  # the warm start may do better
+        found = run_again(net, inputs, options, found)
+    if found.code == CONVERGED:
+        return Result(net, found)
+    result = Result(net, found, partial(explain, net, inputs, options, found))
+    if check:
+        raise ConvergenceError(result.message, result)
+    return result
+
+
+def _check_start(net: Network, init: Result) -> None:
+    if not np.array_equal(init.network.bus_ids, net.bus_ids):
+        raise InputError("init is the result of a network with other buses; use init='warm'")
+    if not init.converged:
+        raise InputError("init is a failed result, which has no voltages; use init='warm'")

@@ -1,0 +1,12 @@
+"""Bus loads from the profiles of elements."""
+
+from fastrlf.compiled.jit import kernel
+from fastrlf.compiled.types import Array, Floats
+
+
+@kernel("batches")
+def add_weighted(loads: Floats, profiles: Floats, buses: Array, weights: Floats) -> None:
+    """Add each column of `profiles`, times its weight, to the column of `loads` at its bus."""
+    for row in range(len(loads)):
+        for element in range(len(buses)):
+            loads[row, buses[element]] += weights[element] * profiles[row, element]

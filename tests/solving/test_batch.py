@@ -1,0 +1,244 @@
+import multiprocessing
+import os
+import signal
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+
+import fastrlf
+from fastrlf import ConvergenceError, InputError, Status, case, solve, solve_batch
+from fastrlf.radial import batch as lanes
+from tests.support import FLOWS, python, random_network, seeds
+
+ALL = ["voltages", "flows", "summary"]
+
+
+def scenarios(net, count, seed=0):
+    scale = np.random.default_rng(seed).uniform(0.3, 1.2, (count, len(net.bus_ids)))
+    return scale * net.p_load_mw, scale * net.q_load_mvar
+
+
+@given(seeds)
+def test_each_scenario_equals_its_single_solve(seed):
+    plain = seed % 2
+    net = random_network(
+        seed, loops=2 - 2 * plain, pv=1 - plain, sources=2 - plain, zip_loads=not plain
+    )
+    net, count = net.replace(rate_mva=5, rate_to_ka=0.14), 1 + seed % 19
+    p, q = scenarios(net, count)
+    vm = np.outer(np.linspace(0.98, 1.02, count), net.source_vm_pu)
+    many = solve_batch(net, p, q, source_vm_pu=vm, outputs=ALL)
+    for row in range(count):
+        one = solve(net.replace(source_vm_pu=vm[row]), p[row], q[row])
+        for key in (
+            "vm_pu",
+            "va_degree",
+            *FLOWS,
+            "loss_mw",
+            "p_source_mw",
+            "q_source_mvar",
+            "q_gen_mvar",
+            "iterations",
+        ):
+            np.testing.assert_allclose(
+                getattr(many, key)[row], getattr(one, key), rtol=0, atol=1e-9
+            )
+        assert many.max_loading_percent[row] == pytest.approx(one.loading_percent.max())
+    for side, pick in (("min", np.argmin), ("max", np.argmax)):
+        np.testing.assert_array_equal(
+            getattr(many, f"vm_{side}_pu"), getattr(many.vm_pu, side)(axis=1)
+        )
+        np.testing.assert_array_equal(
+            getattr(many, f"bus_vm_{side}_pu"), getattr(many.vm_pu, side)(axis=0)
+        )
+        np.testing.assert_array_equal(
+            getattr(many, f"vm_{side}_bus"), net.bus_ids[pick(many.vm_pu, axis=1)]
+        )
+
+
+@pytest.mark.parametrize("name", ["case33bw", "meshed", "european_lv"])
+def test_a_failure_leaves_its_neighbours_alone(name):
+    net = case("case33bw").replace(in_service=True) if name == "meshed" else case(name)
+    p, q = scenarios(net, 21)
+    before, limit = solve_batch(net, p, q), fastrlf.loadability(net).factor
+    for row, share in ((2, 1.02), (9, 1e4), (20, 1.3), (3, 0.9999)):
+        p[row], q[row] = share * limit * net.p_load_mw, share * limit * net.q_load_mvar
+    with pytest.raises(
+        ConvergenceError, match="3 of 21 scenarios did not converge: 2, 9, 20"
+    ) as caught:
+        solve_batch(net, p, q)
+    after, others = caught.value.result, np.setdiff1d(range(21), [2, 3, 9, 20])
+    assert np.isnan([after.vm_pu[after.failed], after.va_degree[after.failed]]).all()
+    assert (after.status == Status.CONVERGED).tolist() == after.converged.tolist()
+    for key in ("vm_pu", "va_degree", "iterations"):
+        np.testing.assert_array_equal(getattr(after, key)[others], getattr(before, key)[others])
+    np.testing.assert_allclose(after.vm_pu[3], solve(net, p[3], q[3]).vm_pu, atol=1e-9)
+    summary = solve_batch(net, p, q, outputs=ALL, check=False)
+    assert np.isnan(
+        [summary.loss_mw[9], summary.vm_min_pu[9], *summary.p_to_mw[9], *summary.p_source_mw[9]]
+    ).all()
+    np.testing.assert_array_equal(summary.bus_vm_min_pu, np.nanmin(summary.vm_pu, axis=0))
+
+
+def test_results_do_not_depend_on_threads_or_callers():
+    net = case("ieee9500")
+    p, q = scenarios(net, 403)
+    for outputs, key in (("voltages", "va_degree"), ("summary", "bus_vm_min_pu")):
+        with ThreadPoolExecutor(4) as pool:
+            found = list(
+                pool.map(
+                    lambda n, o=outputs: solve_batch(net, p, q, threads=n, outputs=o), [1, 2, 3, 8]
+                )
+            )
+        for other in found[1:]:
+            np.testing.assert_array_equal(getattr(other, key), getattr(found[0], key))
+
+
+def lowest_of_a_batch():
+    net = case("ieee9500")
+    return solve_batch(net, *scenarios(net, 200), threads=2).vm_pu.min()
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork here")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_process_can_solve():
+    expected = lowest_of_a_batch()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(lowest_of_a_batch).get(120) == expected
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_ctrl_c_stops_the_run(threads, monkeypatch, request):
+    net, calls, kernel = case("european_lv"), [], lanes.solve_many
+
+    def interrupting(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGINT)
+        kernel(*arguments)
+
+    monkeypatch.setattr(lanes, "solve_many", interrupting)
+    # A process started in the background ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    with pytest.raises(KeyboardInterrupt):
+        solve_batch(
+            net, np.broadcast_to(net.p_load_mw, (500_000, 907)), outputs="summary", threads=threads
+        )
+    assert len(calls) < 100  # of 1,839
+    assert not [thread for thread in threading.enumerate() if thread.name.startswith("fastrlf")]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda a: a.astype("f4"),
+        lambda a: a.astype("i2"),
+        lambda a: a.astype(">f8"),
+        np.asfortranarray,
+        lambda a: a.tolist(),
+        lambda a: np.repeat(a, 2, axis=1)[:, ::2],
+        lambda a: a.astype(object),
+    ],
+)
+def test_any_real_type_and_layout(form):
+    net = case("case18")
+    p = np.random.default_rng(0).integers(0, 2, (11, 18)).astype(float)
+    np.testing.assert_array_equal(solve_batch(net, form(p)).vm_pu, solve_batch(net, p).vm_pu)
+    assert p.flags.writeable
+
+
+def test_dataframes_go_by_bus_id_and_keep_their_index():
+    net, index = case("case18"), pd.date_range("2025-01-01", periods=5, freq="15min")
+    p, q = scenarios(net, 5)
+    frames = [pd.DataFrame(a, index, net.bus_ids).iloc[:, ::-1] for a in (p, q)]
+    vm = pd.Series(1.01, index)
+    many = solve_batch(net, frames[0], frames[1].rename(columns=str), source_vm_pu=vm, outputs=ALL)
+    expected = solve_batch(net, p, q, source_vm_pu=1.01)
+    pd.testing.assert_frame_equal(many.vm_pu, pd.DataFrame(expected.vm_pu, index, net.bus_ids))
+    assert many.converged.index.equals(index)
+    assert many.bus_vm_min_pu[51] == pytest.approx(1.01)
+    one_bus = solve_batch(net, pd.DataFrame({5: [9.0]})).vm_pu.iloc[0]
+    np.testing.assert_allclose(one_bus, solve(net.replace(p_load_mw={5: 9})).vm_pu)
+
+
+def test_what_is_not_asked_for_is_not_stored():
+    net = case("european_lv")
+    p = np.broadcast_to(net.p_load_mw, (8000, 907))
+    solve_batch(net, p[:1], outputs="summary")
+    tracemalloc.start()
+    many = solve_batch(net, p, outputs="summary", threads=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < p.size * 8 / 4
+    with pytest.raises(InputError, match="add 'voltages' to outputs"):
+        _ = many.vm_pu
+
+
+def test_no_scenarios_and_unsupplied_buses():
+    net = case("case33bw")
+    assert solve_batch(net, np.empty((0, 33)), outputs=ALL).vm_pu.shape == (0, 33)
+    with pytest.warns(fastrlf.FastrlfWarning, match="bus 18 is unsupplied, with up to 0.18 MW"):
+        many = solve_batch(
+            net.replace(in_service={16: False}), np.outer([1, 2], net.p_load_mw), outputs=ALL
+        )
+    assert np.argwhere(np.isnan(many.vm_pu)).tolist() == [[0, 17], [1, 17]]
+    assert np.flatnonzero(np.isnan(many.bus_vm_max_pu)).tolist() == [17]
+    assert np.isnan(many.max_loading_percent).all()
+
+
+@pytest.mark.parametrize("name", ["case33bw", "european_lv"])
+@pytest.mark.parametrize("bus", [0, 5])
+def test_a_load_that_is_not_finite_is_named(name, bus):
+    net = case(name)
+    p, q = scenarios(net, 20)
+    q[13, bus] = np.nan
+    with pytest.raises(
+        InputError, match=f"q_load_mvar of bus {net.bus_ids[bus]} in scenario 13 is nan"
+    ):
+        solve_batch(net, p, q)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"p_load_mw": np.zeros(18)}, "scenarios, buses"),
+        ({"p_load_mw": np.zeros((18, 3))}, "scenarios, buses"),
+        ({"p_load_mw": None}, "none is given"),
+        ({"q_load_mvar": np.zeros((4, 18))}, "same number of scenarios"),
+        ({"p_load_mw": pd.DataFrame({99: [1.0]})}, "unknown bus 99"),
+        ({"p_load_mw": pd.DataFrame([[1.0, 1.0]], columns=[2, 2])}, "bus 2 twice"),
+        (
+            {"p_load_mw": pd.DataFrame({2: [1.0]}), "q_load_mvar": pd.DataFrame({2: [1.0]}, [7])},
+            "another index",
+        ),
+        ({"source_vm_pu": [1, -1, 1]}, "source at bus 51 in scenario 1"),
+        ({"outputs": "currents"}, "outputs"),
+        ({"threads": 0}, "threads"),
+    ],
+)
+def test_bad_arguments_are_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        solve_batch(case("case18"), **{"p_load_mw": np.zeros((3, 18))} | arguments)
+
+
+def test_a_generic_processor_gives_the_same_answers(tmp_path):
+    code = """if True:
+        import sys, numpy as np, fastrlf
+        net = fastrlf.case("case33bw")
+        many = fastrlf.solve_batch(net, np.outer(np.linspace(0, 7, 19), net.p_load_mw), check=False)
+        np.save(sys.argv[1], [many.vm_pu, many.va_degree])
+    """
+    generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": "", "NUMBA_BOUNDSCHECK": "1"}
+    python(code, tmp_path / "found.npy", NUMBA_CACHE_DIR=str(tmp_path), **generic)
+    net = case("case33bw")
+    many = solve_batch(net, np.outer(np.linspace(0, 7, 19), net.p_load_mw), check=False)
+    assert 0 < len(many.failed) < 10
+    np.testing.assert_allclose(
+        np.load(tmp_path / "found.npy"), [many.vm_pu, many.va_degree], atol=1e-10
+    )
