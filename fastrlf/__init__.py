@@ -1,6 +1,6 @@
 """Load flow of distribution feeders by Riemannian optimization.
 
-The public API is `__all__` here, in `fastrlf.manifolds` and in the two adapters. Names are
+The public API is `__all__` here, in `network`, in `manifolds` and in the adapters. Names are
 loaded on first use, so importing fastrlf does not import NumPy or Numba.
 """
 
@@ -26,6 +26,9 @@ _HOMES = {
     "Network": "network",
     "Result": "result",
     "Status": "result",
+    "UnbalancedNetwork": "network",
+    "UnbalancedResult": "result.unbalanced",
+    "solve_series": "solving.batch",
     "approximate": "studies.approximants",
     "case": "cases",
     "loadability": "studies.limit",
@@ -45,6 +48,8 @@ __all__ = [
     "Network",
     "Result",
     "Status",
+    "UnbalancedNetwork",
+    "UnbalancedResult",
     "UnsupportedError",
     "approximate",
     "case",
@@ -52,16 +57,18 @@ __all__ = [
     "read",
     "solve",
     "solve_batch",
+    "solve_series",
     "write",
 ]
 
 if TYPE_CHECKING:
     from fastrlf.cases import case
     from fastrlf.io import read, write
-    from fastrlf.network import Network
+    from fastrlf.network import Network, UnbalancedNetwork
     from fastrlf.result import Result, Status
     from fastrlf.result.batch import BatchResult
-    from fastrlf.solving.batch import solve_batch
+    from fastrlf.result.unbalanced import UnbalancedResult
+    from fastrlf.solving.batch import solve_batch, solve_series
     from fastrlf.solving.single import solve
     from fastrlf.studies.approximants import approximate
     from fastrlf.studies.limit import loadability

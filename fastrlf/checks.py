@@ -87,7 +87,7 @@ def names(name: str, values: Any, count: int) -> Array:
 class Lookup:
     """Finds the positions of ids."""
 
-    def __init__(self, ids: Array) -> None:
+    def __init__(self, ids: Array, table: str = "bus") -> None:
         self.ids = ids
         self._order = ids.argsort(kind="stable")
         self._sorted = ids[self._order]
@@ -96,8 +96,8 @@ class Lookup:
             first = int(np.argmax(twice))
             rows = self._order[first : first + 2] + 1
             raise InputError(
-                f"bus {self._sorted[first]} is a duplicate: it is listed in rows {rows[0]} and "
-                f"{rows[1]}. Give each bus its own id"
+                f"{table} {self._sorted[first]} is a duplicate: it is listed in rows {rows[0]} and "
+                f"{rows[1]}. Give each {table} its own id"
             )
 
     def find(self, wanted: Array) -> Array:

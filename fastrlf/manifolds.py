@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 
 from fastrlf import checks
 from fastrlf.compiled.types import Floats
-from fastrlf.errors import InputError
+from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.network import Network
+from fastrlf.network.internal import require_network
 from fastrlf.options import RETRACTIONS, Options
 from fastrlf.paper.curvature import lagrangian
 from fastrlf.paper.kernels import branch_flow, projection
@@ -20,7 +21,7 @@ from fastrlf.paper.kernels import layout as codes
 from fastrlf.paper.problem import Workspace
 from fastrlf.paper.riemannian import start_point
 from fastrlf.radial.tree import tree_of
-from fastrlf.solving.dispatch import inputs_of
+from fastrlf.solving.dispatch import inputs_of, needs_nodal
 
 __all__ = ["BFM", "QE"]
 
@@ -31,6 +32,9 @@ class _Manifold:
     def __init__(
         self, net: Network, p_load_mw: ArrayLike | None, q_load_mvar: ArrayLike | None, kind: int
     ) -> None:
+        require_network(net)
+        if reason := needs_nodal(net, Options(controls=False)):
+            raise UnsupportedError(f"the manifolds cannot handle {reason}; use solve")
         self._space = space = Workspace(net, inputs_of(net, p_load_mw, q_load_mvar), kind)
         self.base_mva = tree_of(net).base_mva  # the network's own, unless that is extreme
         space.require_plain(f"the {type(self).__name__} manifold")

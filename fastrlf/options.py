@@ -36,6 +36,7 @@ class Options(NamedTuple):
     max_iter: int = METHODS["approx-newton"].max_iter
     q_limits: str = ""  # or "release", or "hold" for hosts that never release a generator
     history: bool = False
+    controls: bool = True
 
     @property
     def is_fast(self) -> bool:
@@ -72,6 +73,7 @@ def checked_options(
     max_iter: object = None,
     enforce_q_limits: bool = False,
     history: bool = False,
+    controls: bool = True,
 ) -> Options:
     takes = METHODS[checks.choice("method", method, METHODS)]
     options = Options(
@@ -85,6 +87,7 @@ def checked_options(
         max_iter=takes.max_iter if max_iter is None else checks.whole("max_iter", max_iter, 0),
         q_limits="release" if enforce_q_limits else "",
         history=bool(history),
+        controls=bool(controls),
     )
     if enforce_q_limits and (method != DEFAULT.method or options.retraction == "bfm"):
         raise InputError(

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, overload
 
 from fastrlf.errors import InputError
 
 if TYPE_CHECKING:
-    from fastrlf.network import Network
+    from fastrlf.network import Network, UnbalancedNetwork
 
 CASES = {
     "case18": "12.5 kV feeder with capacitors; Grady, Samotyj and Noyola (1992)",
@@ -22,16 +22,30 @@ CASES = {
     "ieee123": "IEEE 123-node test feeder, balanced equivalent",
     "ieee9500": "IEEE 9500-node test feeder, balanced equivalent of the primary",
 }
+UNBALANCED = ("european_lv", "ieee13", "ieee123", "ieee9500")
 
 
-def case(name: str) -> Network:
-    """A bundled feeder. `fastrlf cases` lists them."""
+@overload
+def case(name: str, *, unbalanced: Literal[False] = False) -> Network: ...
+@overload
+def case(name: str, *, unbalanced: Literal[True]) -> UnbalancedNetwork: ...
+@overload
+def case(name: str, *, unbalanced: bool) -> Network | UnbalancedNetwork: ...
+def case(name: str, *, unbalanced: bool = False) -> Network | UnbalancedNetwork:
+    """A bundled feeder. `fastrlf cases` lists them. The IEEE ones come `unbalanced` too."""
     import numpy as np
 
     from fastrlf.network import Network
 
     if not isinstance(name, str) or name not in CASES:
         raise InputError(f"there is no bundled feeder {name!r}; choose one of {', '.join(CASES)}")
+    if unbalanced:
+        from fastrlf.io.archive import load_archive
+
+        if name not in UNBALANCED:
+            raise InputError(f"{name} has no phases; these have: {', '.join(UNBALANCED)}")
+        with (files(__name__) / f"{name}-unbalanced.npz").open("rb") as file:
+            return load_archive(file)
     with (files(__name__) / f"{name}.npz").open("rb") as file, np.load(file) as stored:
         columns = dict(stored)
     return Network(name=name, base_mva=columns.pop("base_mva").item(), **columns)

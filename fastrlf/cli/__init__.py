@@ -35,6 +35,7 @@ _READING = [
     click.option("--decimal", type=click.Choice([".", ","]), help="Tables: the decimal mark."),
     click.option("--encoding", help="Code page of text files, such as cp1251."),
     click.option("--primary-only", is_flag=True, help="OpenDSS: lump everything below 1 kV."),
+    click.option("--unbalanced", is_flag=True, help="Keep all phases, conductors and controls."),
 ]
 _tol = click.option(
     "--tol", type=float, default=1e-6, show_default=True, help="Tolerance, per unit."
@@ -42,6 +43,9 @@ _tol = click.option(
 _max_iter = click.option("--max-iter", type=int, help="Iteration limit.")
 _limits = click.option(
     "--enforce-q-limits", is_flag=True, help="Hold generators to their reactive limits."
+)
+_controls = click.option(
+    "--controls/--no-controls", default=True, help="Let regulators, capacitors and inverters act."
 )
 
 
@@ -74,8 +78,8 @@ def _plot(what: str) -> Callable[..., Any]:
 def cli() -> None:
     """Load flow of distribution feeders.
 
-    NETWORK is the name of a bundled feeder, or a MATPOWER (.m, .mat), OpenDSS (.dss) or
-    pandapower (.json) file, or tables (.csv, .txt, .xlsx, or a folder).
+    NETWORK is the name of a bundled feeder, or a MATPOWER (.m, .mat), OpenDSS (.dss),
+    pandapower (.json) or fastrlf (.npz) file, or tables (.csv, .txt, .xlsx, or a folder).
     """
 
 
@@ -87,6 +91,10 @@ def cli() -> None:
 @click.option("--branches", type=_PATH, help="Write the branches to a .csv file.")
 @click.option("--json", "as_json", is_flag=True, help="Print all results as JSON, and no summary.")
 @_plot("the voltage profile")
+@click.option("--map", "map_file", type=_PATH, help="Draw the network at its coordinates.")
+@click.option(
+    "--map-by", type=click.Choice(["voltage", "loading"]), default="voltage", help="Its colours."
+)
 @click.option("--load-factor", type=float, default=1.0, help="Scale all loads.")
 @click.option(
     "--method",
@@ -108,6 +116,7 @@ def cli() -> None:
 @_tol
 @_max_iter
 @_limits
+@_controls
 @click.option(
     "--history", is_flag=True, help="Show the cost, gradient norm and step of each iteration."
 )
@@ -130,17 +139,21 @@ def compile_kernels() -> None:
 @cli.command()
 def cases() -> None:
     """List the bundled feeders."""
-    from fastrlf.cases import CASES, case
+    from fastrlf.cases import CASES, UNBALANCED, case
 
     click.echo(f"{'Name':<12}{'Buses':>6}{'Load (MW)':>11}  Description")
     for name, description in CASES.items():
         net = case(name)
         click.echo(f"{name:<12}{len(net.bus_ids):>6,}{net.p_load_mw.sum():>11.3f}  {description}")
+    click.echo(f"\nWith --unbalanced: {', '.join(UNBALANCED)}.")
 
 
 @cli.command()
 @click.argument("network")
-@click.argument("profiles", type=_PATH)
+@click.argument("profiles", type=_PATH, required=False)
+@click.option(
+    "--shapes", type=click.Choice(["daily", "yearly"]), help="OpenDSS: its own, for PROFILES."
+)
 @click.option(
     "-o", "--out", type=_PATH, help="Write a row for each step to a .parquet or .csv file."
 )
@@ -164,16 +177,22 @@ def cases() -> None:
     help="For loads without Q: a lagging power factor, or each bus's own.",
 )
 @click.option("--allow-gaps", is_flag=True, help="Accept steps of unequal length.")
+@click.option(
+    "--step-minutes",
+    type=click.FloatRange(0, min_open=True),
+    help="If the steps are only numbered.",
+)
 @_tol
 @_max_iter
 @_limits
+@_controls
 @_reads_network
 def timeseries(**options: Any) -> None:
     """Solve NETWORK for each row of PROFILES.
 
     PROFILES is a CSV, Parquet or .xlsx file. Beside `time` it has `load_factor`, or loads such
     as `p_kw_18` and `q_kvar_18` for bus 18, or the columns `bus`, `p_kw` and `q_kvar`.
-    `source_vm_pu` is optional.
+    `source_vm_pu` is optional. In an unbalanced network, loads go by their own names.
     """
     from fastrlf.cli.series import run_timeseries
 
@@ -217,7 +236,8 @@ def approximate(**options: Any) -> None:
 def convert(**options: Any) -> None:
     """Write NETWORK in another format.
 
-    TARGET is a .m file, an .xlsx workbook, or a folder for CSV tables.
+    TARGET is a .npz or .m file, an .xlsx workbook, or a folder for CSV tables. Only the first
+    holds an unbalanced network, or controls.
     """
     from fastrlf.cli.commands import run_convert
 

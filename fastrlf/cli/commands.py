@@ -12,25 +12,40 @@ import numpy as np
 from fastrlf.cli.common import (
     duration,
     open_network,
+    place,
     plot_target,
     power,
     report,
 )
-from fastrlf.cli.plots import plot_profile, plot_pv_curve
+from fastrlf.cli.plots import plot_map, plot_profile, plot_pv_curve
 from fastrlf.cli.violations import violation_rows, violations
 from fastrlf.compiled.types import Array, Floats
+from fastrlf.errors import InputError, listing
 from fastrlf.io import write
 from fastrlf.io.files import whole_or_nothing
 from fastrlf.io.tables.writer import Columns, write_csv
-from fastrlf.network import Network
-from fastrlf.network.internal import bus_text, label_of
+from fastrlf.network import CapacitorControl, Network, TapRegulator
+from fastrlf.network.internal import (
+    AnyNetwork,
+    bus_text,
+    label_of,
+    require_balanced,
+    voltage_ids,
+    voltage_table,
+)
 from fastrlf.result import History, Result
-from fastrlf.result.single import branch_columns, bus_columns, generator_columns
+from fastrlf.result.single import (
+    branch_columns,
+    control_columns,
+    generator_columns,
+    voltage_columns,
+)
+from fastrlf.result.unbalanced import UnbalancedResult, bus_columns, conductor_columns, load_columns
 from fastrlf.solving.single import solve
 from fastrlf.studies.approximants import approximate
 from fastrlf.studies.limit import loadability
 
-_SOLVING = "method retraction init linear_solver tol max_iter enforce_q_limits history".split()
+_SOLVING = "method retraction init linear_solver tol max_iter enforce_q_limits history controls"
 
 
 def _save(columns: Columns, path: Path | None) -> None:
@@ -39,13 +54,37 @@ def _save(columns: Columns, path: Path | None) -> None:
             write_csv(columns, partial)
 
 
-def _extremes(net: Network, vm: Floats) -> Iterator[tuple[str, str]]:
+def _extremes(net: AnyNetwork, vm: Floats) -> Iterator[tuple[str, str]]:
     for label, row in (("Lowest voltage", np.nanargmin(vm)), ("Highest voltage", np.nanargmax(vm))):
-        yield label, f"{vm[row]:.5f} p.u. at bus {bus_text(net, row)}"
+        yield label, f"{vm[row]:.5f} p.u. at {place(net, row)}"
+
+
+def _phase_voltages(result: Result) -> Floats:
+    """Neutrals have no place among the extremes."""
+    return np.where(getattr(result, "is_phase", True), result.vm_pu, np.nan)
 
 
 def _violations(result: Result) -> dict[str, Array]:
-    return violations(result.network, result.vm_pu, result.vm_pu, result.loading_percent)
+    vm = _phase_voltages(result)
+    return violations(result.network, vm, vm, result.loading_percent)
+
+
+def _by_phase(result: UnbalancedResult) -> Iterator[tuple[str, str]]:
+    net, unbalance = result.network, result.unbalance_percent
+    for phase in (1, 2, 3):
+        if len(vm := result.vm_pu[result.is_phase & (net.node_number == phase)]):
+            yield f"Phase {phase}", f"{vm.min():.5f} to {vm.max():.5f} p.u."
+    if not np.isnan(unbalance).all():
+        row = np.nanargmax(unbalance)
+        yield "Highest unbalance", f"{unbalance[row]:.2f}% at bus {net.bus_ids[row]}"
+
+
+def _settings(result: Result) -> Iterator[tuple[str, str]]:
+    states = list(zip(result.network.controls, result.control_state, strict=True))
+    for label, kind in (("Tap positions", TapRegulator), ("Capacitor steps", CapacitorControl)):
+        texts = [f"{each.name} {state:g}" for each, state in states if isinstance(each, kind)]
+        if texts:
+            yield label, listing(texts, len(texts), 6)
 
 
 def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
@@ -55,7 +94,10 @@ def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
         f"{result.status} in {result.iterations:,} iteration{'s' * (result.iterations != 1)}",
     )
     yield "Solve time", duration(seconds)
-    yield from _extremes(net, result.vm_pu)
+    yield from _extremes(net, _phase_voltages(result))
+    if isinstance(result, UnbalancedResult):
+        yield from _by_phase(result)
+    yield from _settings(result)
     yield (
         "Source power",
         f"{power(result.p_source_mw.sum(), 'W')}, {power(result.q_source_mvar.sum(), 'var')}",
@@ -81,14 +123,20 @@ def _as_json(result: Result) -> str:
         "iterations": result.iterations,
         "loss_mw": result.loss_mw,
         "violations": {
-            key: (net.branch_ids if key == "overload" else net.bus_ids)[rows].tolist()
+            key: (net.branch_ids if key == "overload" else voltage_ids(net))[rows].tolist()
             for key, rows in _violations(result).items()
         },
         "sources": _records(sources),
-        "buses": _records(bus_columns(result)),
+        "buses": _records(voltage_columns(result)),
         "branches": _records(branch_columns(result)),
         "generators": _records(generator_columns(result)),
     }
+    if isinstance(result, UnbalancedResult):
+        document["nodes"], document["buses"] = document["buses"], _records(bus_columns(result))
+        document["conductors"] = _records(conductor_columns(result))
+        document["loads"] = _records(load_columns(result))
+    if net.controls:
+        document["controls"] = _records(control_columns(result))
     if result.history is not None:
         document["history"] = _records(result.history._asdict())
     return json.dumps(document, indent=1)
@@ -113,14 +161,25 @@ def run_solve(
     out: Path | None,
     branches: Path | None,
     plot: Path | None,
+    map_file: Path | None,
+    map_by: str,
     as_json: bool,
     load_factor: float,
     **options: Any,
 ) -> None:
-    solving = {key: options.pop(key) for key in _SOLVING}
+    solving = {key: options.pop(key) for key in _SOLVING.split()}
     net = open_network(
-        network, options, (out, (".csv", ".json")), (branches, (".csv",)), plot_target(plot)
+        network,
+        options,
+        (out, (".csv", ".json")),
+        (branches, (".csv",)),
+        plot_target(plot),
+        plot_target(map_file),
     )
+    if map_file is not None and (isinstance(net, Network) or np.isnan(net.bus_x).all()):
+        raise InputError(
+            "a map needs coordinates: read an OpenDSS circuit that has BusCoords, with --unbalanced"
+        )
     loads = load_factor * net.p_load_mw, load_factor * net.q_load_mvar
     warm_up: dict[str, Any] = solving | {"max_iter": 1, "check": False}
     solve(net, *loads, **warm_up)  # loading the kernels is no solve time
@@ -131,10 +190,12 @@ def run_solve(
         with whole_or_nothing(out) as partial:
             partial.write_text(_as_json(result) + "\n")
     else:
-        _save(bus_columns(result), out)
+        _save(voltage_columns(result), out)
     _save(branch_columns(result), branches)
     if plot is not None:
         plot_profile(result, plot)
+    if map_file is not None and isinstance(result, UnbalancedResult):
+        plot_map(result, map_by, map_file)
     if as_json:
         click.echo(_as_json(result))
         return
@@ -148,7 +209,7 @@ def run_loadability(
 ) -> None:
     net = open_network(network, reading, (out, (".csv",)), plot_target(plot))
     found = loadability(net, enforce_q_limits=enforce_q_limits)
-    row = int(np.argmax(net.bus_ids == found.weakest_bus))
+    row = int(np.argmax(voltage_ids(net) == found.weakest_bus))
     weakest = found.vm_pu[:, row]
     load = found.load_factors * net.p_load_mw.sum()
     _save({"load_factor": found.load_factors, "load_mw": load, "vm_pu": weakest}, out)
@@ -160,13 +221,13 @@ def run_loadability(
     rows = [
         ("Load factor", f"{found.factor:.6g} at most"),
         ("Load", f"{power(load[-1], 'W')} at that limit, {power(net.p_load_mw.sum(), 'W')} now"),
-        ("Weakest bus", f"{bus_text(net, row)}, at {weakest[-1]:.3f} p.u. there"),
+        (f"Weakest {voltage_table(net)}", f"{bus_text(net, row)}, at {weakest[-1]:.3f} p.u. there"),
     ]
     report(net, rows)
 
 
 def run_approximate(network: str, kind: str, out: Path | None, **reading: Any) -> None:
-    net = open_network(network, reading, (out, (".csv",)))
+    net = require_balanced(open_network(network, reading, (out, (".csv",))), "approximate")
     vm = approximate(net, kind).vm_pu
     _save({"bus": net.bus_ids, "vm_pu": vm}, out)
     report(net, [("Approximation", kind), *_extremes(net, vm)])

@@ -13,6 +13,7 @@ from fastrlf.io import read
 from fastrlf.io.files import noting_inputs, require_writable, same_file
 from fastrlf.io.tables.sources import TEXT
 from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork, Row, bus_text, voltage_table
 
 Target = tuple[Path | None, Sequence[str]]  # an output, and the extensions that it may have
 
@@ -32,7 +33,7 @@ def _is_bundled(name: str) -> bool:
 
 def open_network(
     name: str, reading: dict[str, Any], *targets: Target, also: Sequence[Path] = ()
-) -> Network:
+) -> AnyNetwork:
     """A file if there is one of that name, or else a bundled feeder.
 
     The outputs are checked before any work, and again when all the inputs are known.
@@ -44,9 +45,10 @@ def open_network(
         key: value for key, value in reading.items() if value is not None and value is not False
     }
     if _is_bundled(name):
+        unbalanced = given.pop("unbalanced", False)
         for key in given.keys() - {"source_vm_pu"}:
             raise InputError(f"--{key.replace('_', '-')} does not apply to a bundled feeder")
-        return case(name).replace(**given)
+        return case(name, unbalanced=unbalanced).replace(**given)
     if not os.path.exists(name):
         raise InputError(
             f"{name} is neither a file nor a bundled feeder; 'fastrlf cases' lists those"
@@ -95,8 +97,9 @@ def plot_target(path: Path | None) -> Target:
     return path, (".png", ".svg", ".pdf")
 
 
-def report(net: Network, rows: Iterable[tuple[str, str]]) -> None:
-    size = f"{len(net.bus_ids):,} buses, {len(net.from_bus):,} branches"
+def report(net: AnyNetwork, rows: Iterable[tuple[str, str]]) -> None:
+    nodes = "" if isinstance(net, Network) else f"{len(net.node_bus):,} nodes, "
+    size = f"{len(net.bus_ids):,} buses, {nodes}{len(net.from_bus):,} branches"
     for label, text in [("Network", f"{net.name}: {size}" if net.name else size), *rows]:
         click.echo(f"{label:<19}{text}")
 
@@ -108,3 +111,8 @@ def duration(seconds: float) -> str:
 def power(value: float, unit: str) -> str:
     """MW or Mvar, in the thousandths of it that suit a small value."""
     return f"{value:,.3f} M{unit}" if abs(value) >= 1 else f"{value * 1e3:.3f} k{unit}"
+
+
+def place(net: AnyNetwork, row: Row) -> str:
+    """Where a voltage is."""
+    return f"{voltage_table(net)} {bus_text(net, row)}"

@@ -14,7 +14,7 @@ from fastrlf.cli.common import duration
 from fastrlf.compiled import cache, notice
 from fastrlf.errors import InputError
 from fastrlf.manifolds import QE
-from fastrlf.network import Network
+from fastrlf.network import Generator, Network, Source, UnbalancedNetwork
 from fastrlf.solving.engine import usable_cores
 from fastrlf.solving.scenarios import Weighted
 
@@ -43,9 +43,19 @@ def _paper_methods() -> None:
     manifold.projection(point, manifold.gradient(point))
 
 
+def _nodal_feeder() -> UnbalancedNetwork:
+    return UnbalancedNetwork(
+        [Source("grid", "a", 1, z1_ohm=1j), Generator("unit", "a", kw=1, vm_pu=1)]
+    )
+
+
+def _nodal_solves() -> None:
+    fastrlf.solve_batch(_nodal_feeder(), gen_p_mw=[[0.001]])
+
+
 # The longest come first. All signatures of a kernel belong to one job, as Numba does not lock
 # the index of its cache.
-JOBS: list[Callable[[], None]] = [_batches, _single_solves, _paper_methods]
+JOBS: list[Callable[[], None]] = [_nodal_solves, _batches, _single_solves, _paper_methods]
 
 
 def run_compile() -> None:

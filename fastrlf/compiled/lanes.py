@@ -268,6 +268,8 @@ def _llvm_function(name: str) -> Callable[..., Any]:
 
 sqrt = _llvm_function("sqrt")
 magnitude = _llvm_function("fabs")
+exp = _llvm_function("exp")
+log = _llvm_function("log")
 
 
 def _extreme(sign: str) -> Callable[..., Any]:

@@ -1,13 +1,14 @@
 """Armijo's rule and the stopping rule, for every method. NaN fails each test."""
 
 from fastrlf.compiled.jit import formula
-from fastrlf.compiled.lanes import Mask, Real
+from fastrlf.compiled.lanes import Mask, Real, larger, where
 
 BETA = 0.3
 SIGMA = 0.05
 SHORTEST_STEP = 1e-6  # a Newton-like direction that needs less has met a singular Jacobian
 TINY_PIVOT = 1e-8
 ROUNDING = 1e-14  # residuals of this relative size are noise
+NOISE = 1e-8  # and in a badly conditioned network, so are changes of voltage up to this
 
 
 @formula
@@ -36,3 +37,27 @@ def can_regulate(held: Real, low: Real, high: Real, excess: Real, tol: float) ->
     It should if its voltage has crossed its set point, by `excess`.
     """
     return ((held < high) & (excess > 2.0 * tol)) | ((held > low) & (excess < -2.0 * tol))
+
+
+@formula
+def linear_error(change: Real, last: Real, before: Real) -> Real:
+    """A bound on the error of steps that converge linearly, from their last three changes.
+
+    At the rate r it is the change times r / (1 - r). The rate is the worse of the last two, and
+    0 for a change that was not made yet makes it the worst.
+    """
+    rate = larger(change / last, last / before)
+    rate = where(rate < 0.9, rate, 0.9)
+    return 1.5 * change * where(rate < 0.4, 2 / 3, rate / (1.0 - rate))
+
+
+@formula
+def is_noise(change: Real, before: Real) -> Mask:
+    """Whether a change is tiny, and no smaller than two steps earlier."""
+    return (change < NOISE) & (change >= before) & (before > 0.0)
+
+
+@formula
+def is_slow(change: Real, before: Real) -> Mask:
+    """Whether steps on a frozen tangent should give way to the true one."""
+    return ~(change <= 0.64 * before)

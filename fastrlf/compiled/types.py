@@ -12,7 +12,7 @@ WIDTH = 8  # scenarios solved at once
 _HUGE_PAGE = 2**18  # in floats
 
 # How an iteration ended. The last three never reach the user.
-CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, RUNNING, BAD_PIVOT, BAD_INPUT = range(7)
+CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, HUNTING, RUNNING, BAD_PIVOT, BAD_INPUT = range(8)
 
 
 class Inputs(NamedTuple):
@@ -24,6 +24,13 @@ class Inputs(NamedTuple):
 
     def scaled(self, factor: float) -> "Inputs":
         return Inputs(factor * self.p, factor * self.q, self.source_vm)
+
+
+class Generation(NamedTuple):
+    """The P and Q of the generators, where they vary by scenario."""
+
+    p: Floats
+    q: Floats
 
 
 class Stopping(NamedTuple):

@@ -8,22 +8,28 @@ from pathlib import Path
 from typing import Any
 
 from fastrlf import checks
-from fastrlf.errors import InputError
+from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.io.files import naming, whole_or_nothing
 from fastrlf.io.plausibility import check_plausible
 from fastrlf.io.tables.reader import TableOptions
 from fastrlf.network import Network
-from fastrlf.network.internal import require_network
+from fastrlf.network.internal import AnyNetwork, require_network
 
 _TABLES = ("tables.reader", "read_tables")
 _READERS = {
     ".m": ("tables.reader", "read_m"),
     ".mat": ("matpower", "read_mat"),
     ".dss": ("opendss.equivalent", "read_dss"),
+    ".npz": ("archive", "read_archive"),
     ".json": ("pandapower_net", "read_json"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"), _TABLES),
 }
+_UNBALANCED = {
+    ".dss": ("opendss.unbalanced", "read_unbalanced"),
+    ".npz": _READERS[".npz"],
+}
 _WRITERS = {
+    ".npz": ("archive", "write_archive"),
     ".m": ("matpower", "write_m"),
     ".xlsx": ("tables.writer", "write_workbook"),
     "": ("tables.writer", "write_folder"),
@@ -61,7 +67,8 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     primary_only: bool = False,
-) -> Network:
+    unbalanced: bool = False,
+) -> AnyNetwork:
     """Read a MATPOWER case, an OpenDSS circuit, a pandapower JSON file, or tables.
 
     Tables are one text file, a folder of them, a workbook, or the matrices of a MATLAB script.
@@ -79,6 +86,8 @@ def read(
         decimal: For tables, "." or "," if the numbers do not show which it is.
         encoding: For a text file in a legacy code page other than Western European.
         primary_only: For OpenDSS, lump everything below 1 kV onto the buses that feed it.
+        unbalanced: Give an `UnbalancedNetwork` with all conductors and controls, and not the
+            balanced equivalent. A .npz file is what it was written as.
 
     Raises:
         InputError: The file is wrong, or an option is missing or does not apply to it.
@@ -95,6 +104,10 @@ def read(
         if place is None:
             known = ", ".join(_READERS)
             raise InputError(f"the extension {file.suffix!r} is unknown; save it as one of {known}")
+        if given.pop("unbalanced", False):
+            place = _UNBALANCED.get(file.suffix.lower())
+            if place is None:
+                raise InputError("this kind of file holds no phases; leave unbalanced out")
         reader = _load(*place)
         parameters = inspect.signature(reader).parameters
         takes = TableOptions._fields if "options" in parameters else parameters
@@ -105,13 +118,17 @@ def read(
             if "options" in parameters
             else reader(file, **given)
         )
-    check_plausible(net, str(file), "options" in parameters)
+        if unbalanced and isinstance(net, Network):
+            raise InputError("this file holds a balanced network; leave unbalanced out")
+    if isinstance(net, Network):
+        check_plausible(net, str(file), "options" in parameters)
     return net if source_vm_pu is None else net.replace(source_vm_pu=source_vm_pu)
 
 
-def write(net: Network, path: str | os.PathLike[str]) -> None:
-    """Write a network as a MATPOWER .m file, an .xlsx workbook, or a folder of CSV tables.
+def write(net: AnyNetwork, path: str | os.PathLike[str]) -> None:
+    """Write a network as a .npz file, a MATPOWER .m file, an .xlsx workbook or CSV tables.
 
+    Only the first can hold an unbalanced network, or controls.
     A path without an extension is a folder, which must be new or empty.
 
     Raises:
@@ -122,8 +139,14 @@ def write(net: Network, path: str | os.PathLike[str]) -> None:
     place = _WRITERS.get(target.suffix.lower())
     if place is None:
         raise InputError(
-            f"cannot write {target}: a network is written as .m, as .xlsx, or as a folder of CSV "
+            f"cannot write {target}: a network is written as .npz, as .m, as .xlsx, or as a folder "
+            f"of CSV "
             "tables (a name without an extension)"
+        )
+    if target.suffix.lower() != ".npz" and (net.controls or not isinstance(net, Network)):
+        what = "controls" if isinstance(net, Network) else "an unbalanced network"
+        raise UnsupportedError(
+            f"cannot write {target}: only a .npz file can hold {what}; write that"
         )
     with whole_or_nothing(target) as partial:
         _load(*place)(net, partial)

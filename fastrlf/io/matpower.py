@@ -18,8 +18,8 @@ from fastrlf.io.files import require_file
 from fastrlf.io.matlab.evaluator import Opaque, evaluate
 from fastrlf.network import Network
 from fastrlf.network import ppc as mp
-from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
-from fastrlf.network.internal import places
+from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, ZIP_FIELDS
+from fastrlf.network.internal import label_of, places
 from fastrlf.network.units import ratings_mva
 
 
@@ -134,6 +134,12 @@ def to_ppc(net: Network) -> dict[str, Any]:
             raise UnsupportedError(
                 f"bus {net.bus_ids[np.flatnonzero(getattr(net, key))[0]]} has a voltage-dependent "
                 "load, which a MATPOWER case cannot hold; write tables"
+            )
+    for key in BACK_FIELDS:
+        for row in np.flatnonzero(getattr(net, key)).tolist():
+            raise UnsupportedError(
+                f"{label_of(net, 'branch', row)} has an impedance that differs by direction, "
+                "which a MATPOWER case cannot hold; write tables"
             )
     ids = places(net).lookup.ids
     keeps_ids = ids.dtype.kind == "i" and ids.min() > 0 and ids.max() <= 2**53

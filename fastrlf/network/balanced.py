@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache, partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from fastrlf import checks
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
+from fastrlf.network.controls import Control, checked_controls
 from fastrlf.network.fields import END_SHUNTS, FIELDS, FLAG, IDS, Rule
+from fastrlf.network.frozen import Frozen, patched
 from fastrlf.network.ppc import arguments_from_ppc
 
 
@@ -26,7 +28,7 @@ class Places(NamedTuple):
     gen: Array
 
 
-class Network:
+class Network(Frozen):
     """An immutable balanced network. Each argument becomes a read-only attribute.
 
     An array has one value for each bus, branch, source or generator, and a single number stands
@@ -58,6 +60,8 @@ class Network:
     to_bus: Array
     r_pu: Floats
     x_pu: Floats
+    r_back_pu: Floats
+    x_back_pu: Floats
     b_pu: Floats
     tap: Floats
     shift_degree: Floats
@@ -80,7 +84,6 @@ class Network:
     gen_q_max_mvar: Floats
     gen_in_service: Array
     _places: Places
-    _store: dict[object, Any]
 
     def __init__(
         self,
@@ -97,10 +100,11 @@ class Network:
         branch_ids: ArrayLike | None = None,
         name: str = "",
         bus_name: ArrayLike = "",
+        controls: Iterable[Control] = (),
         **columns: ArrayLike,
     ) -> None:
         own = self.__dict__
-        own["_store"] = {}
+        own["_store"], own["controls"] = {}, checked_controls(controls) if controls else ()
         own["name"], own["base_mva"] = str(name), checks.positive("base_mva", base_mva)
         if not 1e-12 <= self.base_mva <= 1e12:
             raise InputError(f"base_mva is {base_mva}; it must lie between 1e-12 and 1e12")
@@ -128,12 +132,13 @@ class Network:
         Columns that stay the same are shared and not checked again.
         """
         changes = {key: self._patched(key, value) for key, value in changes.items()}
-        if not changes.keys() <= FIELDS.keys():
+        if not changes.keys() <= {*FIELDS, "controls"}:
             unnamed: dict[str, Any] = (
                 {} if checks.has_any(self.bus_name) else {"bus_name": ""}
             )  # fits any length
             return Network(**self._arguments() | unnamed | changes)
         other = self._shallow_copy()
+        vars(other)["controls"] = checked_controls(changes.pop("controls", self.controls))
         other._fill(changes)
         return other
 
@@ -145,17 +150,15 @@ class Network:
             rows = rows.to_dict()  # a pandas Series goes by its labels, never by its order
         if not isinstance(rows, Mapping):
             return rows
-        values = getattr(self, key).astype(object)
+        values = getattr(self, key)
         ids = {"bus": self.bus_ids, "branch": self.branch_ids}.get(table, np.arange(len(values)))
-        for label, value in rows.items():
-            found = np.flatnonzero(ids == label)
-            if len(found) != 1:
-                raise InputError(f"{key}: {len(found)} {table} rows have the id {label!r}, not one")
-            values[found[0]] = value
-        return values
+        return patched(key, table, values, ids, rows)
 
     def _arguments(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("name", "base_mva", "bus_name", *IDS, *FIELDS)}
+        return {
+            key: getattr(self, key)
+            for key in ("name", "base_mva", "bus_name", "controls", *IDS, *FIELDS)
+        }
 
     def _count(self, table: str) -> int:
         return len(getattr(self, _FIRST_COLUMN[table]))
@@ -225,20 +228,11 @@ class Network:
     def _rebased(self, factor: float) -> Network:
         other = self._shallow_copy()
         own = other.__dict__
-        own |= {key: own[key] * factor for key in ("base_mva", "r_pu", "x_pu")}
+        own |= {
+            key: own[key] * factor for key in ("base_mva", "r_pu", "x_pu", "r_back_pu", "x_back_pu")
+        }
         own |= {key: own[key] / factor for key in ("b_pu", *END_SHUNTS)}
         return other
-
-    def _shallow_copy(self) -> Network:
-        other = object.__new__(Network)
-        other.__dict__.update(self.__dict__, _store={})
-        return other
-
-    def __setattr__(self, key: str, value: Any) -> NoReturn:
-        raise AttributeError(f"a Network is immutable; use net.replace({key}=...)")
-
-    def __delattr__(self, key: str) -> NoReturn:
-        raise AttributeError("a Network is immutable")
 
     def __getstate__(self) -> dict[str, Any]:
         return self._arguments()

@@ -45,6 +45,8 @@ FIELDS = {
     "junction_base_kv": Field("junction", 0, NOT_NEGATIVE),
     "r_pu": Field("branch", 0, FINITE),
     "x_pu": Field("branch", 0, FINITE),
+    "r_back_pu": Field("branch", 0, FINITE),
+    "x_back_pu": Field("branch", 0, FINITE),
     "b_pu": Field("branch", 0, FINITE),
     "tap": Field("branch", 1, POSITIVE),
     "shift_degree": Field("branch", 0, FINITE),
@@ -78,4 +80,5 @@ IDS = {
 }
 
 ZIP_FIELDS = ("const_i_p", "const_i_q", "const_z_p", "const_z_q")
+BACK_FIELDS = ("r_back_pu", "x_back_pu")
 END_SHUNTS = ("g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu")

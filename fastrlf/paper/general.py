@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from fastrlf.compiled.rules import can_regulate
+from fastrlf.compiled.pins import Pins
 from fastrlf.compiled.types import CONVERGED, LOW_VOLTAGE, Floats, Inputs
-from fastrlf.errors import warn
 from fastrlf.network import Network
 from fastrlf.network.internal import places
 from fastrlf.options import DEFAULT, RETRACTIONS, Options
@@ -27,7 +26,7 @@ def run_general(net: Network, inputs: Inputs, options: Options, start: Floats | 
     elif space.kind == BFM:
         space.require_plain("the BFM manifold")
     iterate = newton_raphson if options.method == "newton-raphson" else minimize
-    tree, iterations, rows, pins = space.tree, 0, [], _Pins(space, options)
+    tree, iterations, rows, pins = space.tree, 0, [], _pins(space, options.q_limits)
     while True:
         x = start_point(space, options, start)
         code, count, history = iterate(space, options, x) if space.count else _nothing_to_solve()
@@ -36,7 +35,9 @@ def run_general(net: Network, inputs: Inputs, options: Options, start: Floats | 
         powers = x[4 * space.count :][: len(tree.borders.records)]
         if code == CONVERGED and space.count and not _is_upright(space, x):
             code = LOW_VOLTAGE
-        if code != CONVERGED or not options.q_limits or not pins.change(x, powers):
+        if code != CONVERGED or not options.q_limits:
+            break
+        if not pins.change(powers, _excess(space, x), options.tol):
             break
     pack_point(space.problem, x, space.state)
     result = solution_at(net, space.state, powers, code, iterations)
@@ -64,34 +65,20 @@ def _is_upright(space: Workspace, x: Floats) -> bool:
     return signs[0] == signs[1]
 
 
-class _Pins:
-    """Holds PV buses at the reactive limits that they break, and releases them."""
+def _pins(space: Workspace, rule: str) -> Pins:
+    borders, ids = space.tree.borders, places(space.net).lookup.ids
+    limits = borders.limited() if rule else borders.records
+    buses = ids[space.tree.bus_of[borders.spine["node"][limits["plus"]]]]
+    return Pins(
+        space.problem.pinned,
+        (limits["low"], limits["high"]),
+        rule,
+        lambda k: f"the generator at bus {buses[k]}",
+    )
 
-    def __init__(self, space: Workspace, options: Options) -> None:
-        self._space, self._tol = space, options.tol
-        self._releasing, self._singly = options.q_limits == "release", False
-        self._seen: set[bytes] = set()
 
-    def change(self, x: Floats, powers: Floats) -> bool:
-        """Returns whether any pin changed. A cycle first leads to one change at a time."""
-        space = self._space
-        limits, pinned = space.tree.borders.limited(), space.problem.pinned
-        allowed = np.clip(powers, limits["low"], limits["high"])
-        broken = np.isnan(pinned) & (allowed != powers)
-        nodes = space.tree.borders.spine["node"][limits["plus"]]
-        excess = x[3 * space.count + nodes - space.tree.roots] - limits["target"]
-        freed = can_regulate(pinned, limits["low"], limits["high"], excess, self._tol)
-        state = np.nan_to_num(pinned, nan=np.pi).tobytes()
-        if state in self._seen:
-            self._releasing &= not self._singly
-            self._singly, self._seen = True, set()
-        self._seen.add(state)
-        rows = np.flatnonzero(broken | (freed & self._releasing))[: 1 if self._singly else None]
-        if self._singly and freed.any() and not len(rows):
-            bus = places(space.net).lookup.ids[space.tree.bus_of[nodes[freed.argmax()]]]
-            warn(
-                f"the generator at bus {bus} stays at a reactive limit though its voltage has "
-                "crossed its set point, as it breaks the limit again whenever it is released"
-            )
-        pinned[rows] = np.where(broken, allowed, np.nan)[rows]
-        return len(rows) > 0
+def _excess(space: Workspace, x: Floats) -> Floats:
+    """How far v lies above the target of each border."""
+    borders = space.tree.borders
+    nodes = borders.spine["node"][borders.records["plus"]] - space.tree.roots
+    return x[3 * space.count + nodes] - borders.records["target"]

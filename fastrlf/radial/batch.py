@@ -12,14 +12,16 @@ from fastrlf.compiled.types import (
     WIDTH,
     Array,
     Floats,
+    Generation,
     Inputs,
     Stopping,
     aligned,
 )
+from fastrlf.compiled.watch import LOSS, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
 from fastrlf.radial.kernels import layout
 from fastrlf.radial.kernels.fast_path import solve_many
-from fastrlf.radial.kernels.layout import Batch, Outputs, Watch
+from fastrlf.radial.kernels.layout import Batch, Outputs
 from fastrlf.radial.solution import flows_of, generator_power, is_rated, source_power
 from fastrlf.radial.tree import tree_of
 
@@ -38,27 +40,30 @@ class TreeLanes:
         buses = len(net.bus_ids) * ("voltages" in wanted)
         branches = len(net.from_bus) * ("flows" in wanted)
         supplies = (2 * tree.roots + len(tree.borders.records)) * powers
-        widths = [buses] * 2 + [branches] * 4 + [supplies, layout.SUMMARY * powers, 2]
+        widths = [buses] * 2 + [branches] * 4 + [supplies, SUMMARY * powers, 2]
         self._out = Outputs(*(aligned(count, width) for width in widths))
         self._branches = tree.branches(net) if powers else np.zeros(0, layout.BRANCH)
         self._extras = tree.extras_for(q_limits)
         self._reduction = None if powers else tree.reduction  # it recovers voltages alone
         self._watches: list[Watch] = []
+        self.doubts_failures = tree.can_mislead
         self.effort = len(tree.nodes) + 8 * len(tree.borders.records) ** 2
 
-    def worker(self) -> Callable[[slice, Inputs], Floats]:
+    def worker(self) -> Callable[[slice, Inputs, Generation | None], Floats]:
         net, watching = self._net, "summary" in self._wanted
-        limits = np.array([net.vm_min_pu, net.vm_max_pu]).T[: len(net.bus_ids) * watching].copy()
-        loadings = np.zeros((len(net.from_bus) * watching, WIDTH))
-        self._watches.append(watch := Watch(limits, aligned(2 * len(limits), WIDTH), loadings))
-        watch.voltages[::2], watch.voltages[1::2] = np.inf, 0.0
+        buses, branches = len(net.bus_ids) * watching, len(net.from_bus) * watching
+        self._watches.append(
+            watch := new_watch(net.vm_min_pu[:buses], net.vm_max_pu[:buses], branches)
+        )
         return partial(
             self._solve,
             aligned(self._tree.work_size, WIDTH),
             Batch(self._branches, _NOTHING_REMOVED, watch),
         )
 
-    def _solve(self, work: Floats, batch: Batch, rows: slice, inputs: Inputs) -> Floats:
+    def _solve(
+        self, work: Floats, batch: Batch, rows: slice, inputs: Inputs, _: Generation | None
+    ) -> Floats:
         """Try the reduced forest, and take what that leaves unsolved to the whole one."""
         out = Outputs(*(array[rows] for array in self._out))
         plan = self._tree.plan
@@ -99,26 +104,7 @@ class TreeLanes:
         if "flows" in wanted:
             found |= flows_of(out) | generator_power(net, out.supply)
         if out.summary.shape[1]:
-            found |= source_power(net, out.supply) | {"loss_mw": out.summary[:, layout.LOSS]}
-        return found | self._summary() if "summary" in wanted else found
-
-    def _summary(self) -> dict[str, Array]:
-        ids, summary, rated = self._net.bus_ids, self._out.summary, is_rated(self._branches)
-        ids = np.append(ids, "" if ids.dtype.kind == "U" else -1)
-        extremes = np.concatenate([watch.voltages for watch in self._watches], axis=1)
-        loadings = np.concatenate([watch.loadings for watch in self._watches], axis=1).max(axis=1)
-        low, high = extremes[::2].min(axis=1), extremes[1::2].max(axis=1)
-        return {
-            "vm_min_pu": summary[:, layout.VM_MIN],
-            "vm_max_pu": summary[:, layout.VM_MAX],
-            "vm_min_bus": ids[np.nan_to_num(summary[:, layout.VM_MIN_BUS], nan=-1).astype(int)],
-            "vm_max_bus": ids[np.nan_to_num(summary[:, layout.VM_MAX_BUS], nan=-1).astype(int)],
-            "max_loading_percent": summary[:, layout.LOADING] * (1.0 if rated.any() else np.nan),
-            "undervoltage_pu": summary[:, layout.UNDER],
-            "overvoltage_pu": summary[:, layout.OVER],
-            "branch_max_loading_percent": np.where(
-                rated & high.any(), 100 * np.sqrt(loadings), np.nan
-            ),
-            "bus_vm_min_pu": np.sqrt(np.where(high > 0, low, np.nan)),
-            "bus_vm_max_pu": np.sqrt(np.where(high > 0, high, np.nan)),
-        }
+            found |= source_power(net, out.supply) | {"loss_mw": out.summary[:, LOSS]}
+        if "summary" in wanted:
+            found |= summarize(net.bus_ids, out.summary, self._watches, is_rated(self._branches))
+        return found

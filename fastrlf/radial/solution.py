@@ -4,13 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf.compiled.types import CONVERGED, Array, Floats
+from fastrlf.compiled.types import CONVERGED, Array, Floats, Generation
+from fastrlf.compiled.watch import LOSS, SUMMARY, Watch
 from fastrlf.network import Network
-from fastrlf.network.generators import share_reactive
+from fastrlf.network.generators import divide_generation
 from fastrlf.network.internal import places
+from fastrlf.network.states import at_rest
 from fastrlf.network.units import mva_per_ka
 from fastrlf.radial.kernels import layout
-from fastrlf.radial.kernels.layout import POINT, Batch, Outputs, Watch
+from fastrlf.radial.kernels.layout import POINT, Batch, Outputs
 from fastrlf.radial.kernels.outputs import flows_of_one
 from fastrlf.radial.plans import Reduction
 from fastrlf.radial.tree import tree_of
@@ -23,6 +25,7 @@ class TreeSolution:
     """`point` is the offset of the last iterate in `work`, which may be that of a reduction."""
 
     history: History | None = None
+    reason = ""
     reduction: Reduction | None = None
     _flows: tuple[Outputs, Floats] | None = None
 
@@ -73,7 +76,7 @@ class TreeSolution:
             p_from, q_from, p_to, q_to, loadings = np.zeros((5, len(net.from_bus)))
             supply = np.empty(2 * tree.roots + len(tree.borders.records))
             out = Outputs(
-                _NONE, _NONE, p_from, q_from, p_to, q_to, supply, np.empty(layout.SUMMARY), _NONE
+                _NONE, _NONE, p_from, q_from, p_to, q_to, supply, np.empty(SUMMARY), _NONE
             )
             batch = Batch(tree.branches(net), _NONE, Watch(_NONE, _NONE, loadings))
             flows_of_one(tree.plan, tree.extras, *self._whole(), self.code == CONVERGED, batch, out)
@@ -82,6 +85,8 @@ class TreeSolution:
 
     def quantities(self, group: str) -> dict[str, Any]:
         net = self._net
+        if group == "controls":
+            return at_rest(net)
         if group == "iterate":
             return {"vm_pu": np.sqrt(np.abs(self.last_iterate()[tree_of(net).plan.node_of, 2]))}
         out, loadings = self._outputs()
@@ -89,7 +94,7 @@ class TreeSolution:
             return (
                 flows_of(out)
                 | source_power(net, out.supply)
-                | {"loss_mw": float(out.summary[layout.LOSS])}
+                | {"loss_mw": float(out.summary[LOSS])}
             )
         if group == "generators":
             return generator_power(net, out.supply)
@@ -120,19 +125,9 @@ def source_power(net: Network, supply: Floats) -> dict[str, Any]:
 def generator_power(net: Network, supply: Floats) -> dict[str, Any]:
     """P and Q of each generator, from Outputs.supply with any leading axes."""
     tree = tree_of(net)
-    at = tree.node_of[places(net).gen]
-    running = net.gen_in_service & (at < len(tree.nodes))
+    running = net.gen_in_service & (tree.node_of[places(net).gen] < len(tree.nodes))
     blank = 0.0 * supply[..., :1]  # NaN where the solve failed
     p, q = net.gen_p_mw * running + blank, net.gen_q_mvar * running + blank
-    pv_nodes = tree.borders.pv_nodes
-    for node in np.unique(at[running & ((at < tree.roots) | (net.gen_vm_pu > 0))]).tolist():
-        rows = np.flatnonzero(running & (at == node))
-        if node < tree.roots:
-            p[..., rows[0]] = supply[..., 2 * node] - net.gen_p_mw[rows[1:]].sum()
-            total = supply[..., 2 * node + 1]
-        else:
-            rows = rows[net.gen_vm_pu[rows] > 0]
-            total = -supply[..., pv_nodes.searchsorted(node) - len(pv_nodes)]
-        limits = net.gen_q_min_mvar[rows], net.gen_q_max_mvar[rows]
-        q[..., rows] = share_reactive(total[..., None], *limits)
-    return {"p_gen_mw": p, "q_gen_mvar": q}
+    held = tree.bus_of[tree.borders.pv_nodes].tolist()
+    totals = {bus: -supply[..., k - len(held)] for k, bus in enumerate(held)}
+    return divide_generation(net, running, Generation(p, q), supply, totals)

@@ -93,6 +93,11 @@ class Tree:
         logs[: self.roots] = np.log(self.own.source_vm)
         return np.exp(self.from_roots(logs))
 
+    def no_load_phasors(self) -> Array:
+        """The same with the angles, for each bus and junction."""
+        phasors = self.no_load_vm() * np.exp(1j * np.radians(self.from_roots(self.nodes["turn"])))
+        return np.append(phasors, np.nan)[self.node_of]
+
     def _place_shunts(self, net: Network) -> None:
         for key, own in (("g", net.g_shunt_mw), ("b", net.b_shunt_mvar)):
             if has_any(own):

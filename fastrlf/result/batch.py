@@ -7,7 +7,7 @@ import numpy as np
 
 from fastrlf.compiled.types import CONVERGED, Array
 from fastrlf.errors import ConvergenceError, InputError, listing, optional
-from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.result.solution import STATUSES
 
 _STATUS_NAMES = np.array([str(status) for status in STATUSES])
@@ -15,6 +15,12 @@ _STATUS_NAMES = np.array([str(status) for status in STATUSES])
 
 class NotComputedError(InputError, AttributeError):
     """A result was read that the call did not ask for."""
+
+
+def _ids(net: AnyNetwork, columns: str) -> Any:
+    if columns == "controls":
+        return [control.name for control in net.controls]
+    return voltage_ids(net) if columns == "bus_ids" else getattr(net, columns, None)
 
 
 class _Output:
@@ -33,14 +39,14 @@ class _Output:
             raise NotComputedError(f"{self.name} was not computed; add {self.group!r} to outputs")
         values, net = result._arrays[self.name], result.network
         if result.index is not None and self.columns:
-            pandas, ids = optional("pandas", "tables"), getattr(net, self.columns, None)
+            pandas, ids = optional("pandas", "tables"), _ids(net, self.columns)
             if self.by_scenario:
                 return pandas.DataFrame(values, result.index, ids, copy=False)
             return pandas.Series(values, ids, name=self.name)
         return result._by_scenario(values, self.name)
 
 
-OUTPUTS = ("voltages", "flows", "summary")
+OUTPUTS = ("voltages", "flows", "summary", "conductors")
 # How the results that have no scenario axis are joined.
 OVER_SCENARIOS = {
     "bus_vm_min_pu": np.fmin,
@@ -53,10 +59,11 @@ class BatchResult:
     """Results with a leading scenario axis. A failed scenario has NaN.
 
     They are arrays for array inputs, pandas objects with the input's index for DataFrames, and
-    lazy arrays for Dask arrays. Each needs its group in the `outputs` of `solve_batch`.
+    lazy arrays for Dask arrays. In an unbalanced network, nodes take the place of the buses, and
+    the summary covers its phases. Each needs its group in the `outputs` of `solve_batch`.
     """
 
-    network: Network
+    network: AnyNetwork
     """The network that was solved."""
     iterations = _Output("")
     """How many each scenario took."""
@@ -72,9 +79,9 @@ class BatchResult:
     """The active power into each branch at its to end."""
     q_to_mvar = _Output("flows", "branch_ids")
     """The reactive power into each branch at its to end."""
-    p_gen_mw = _Output("flows", "positions")
+    p_gen_mw = _Output("flows", "gen_ids")
     """The active power of each generator."""
-    q_gen_mvar = _Output("flows", "positions")
+    q_gen_mvar = _Output("flows", "gen_ids")
     """The reactive power of each generator."""
     loss_mw = _Output("summary")
     """The active power lost in all branches. It comes with the flows too."""
@@ -102,8 +109,26 @@ class BatchResult:
     """Likewise the highest."""
     branch_max_loading_percent = _Output("summary", "branch_ids", by_scenario=False)
     """Likewise the highest loading of each branch."""
+    curtailed_mw = _Output("summary")
+    """The available power that inverters did not supply."""
+    control_state = _Output("", "controls")
+    """For each control: its tap position, closed steps or stored MWh."""
+    operations = _Output("", "controls")
+    """For each control, how many steps it moved."""
+    p_load_mw = _Output("flows", "load_ids")
+    """In an unbalanced network, the active power that each load draws."""
+    q_load_mvar = _Output("flows", "load_ids")
+    """Likewise the reactive power."""
+    p_mw = _Output("conductors", "conductor_ids")
+    """In an unbalanced network, the active power of each conductor."""
+    q_mvar = _Output("conductors", "conductor_ids")
+    """The reactive power of each conductor."""
+    i_ka = _Output("conductors", "conductor_ids")
+    """The current of each conductor."""
+    i_degree = _Output("conductors", "conductor_ids")
+    """The angle of that current."""
 
-    def __init__(self, network: Network, arrays: Mapping[str, Any], index: Any = None) -> None:
+    def __init__(self, network: AnyNetwork, arrays: Mapping[str, Any], index: Any = None) -> None:
         self.network, self._arrays, self.index = network, arrays, index
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,6 +144,11 @@ class BatchResult:
                 (arrays.pop("status")[:, None] == _STATUS_NAMES).argmax(1).astype(np.int8)
             )
         self._arrays = arrays
+
+    @property
+    def final_network(self) -> AnyNetwork:
+        """After a series, the network as its last step left it. A later series goes on from it."""
+        return self._arrays.get("final_network", self.network)
 
     def _by_scenario(self, values: Any, name: str) -> Any:
         if self.index is None:

@@ -11,7 +11,7 @@ import numpy as np
 from fastrlf import moved
 from fastrlf.compiled.types import CONVERGED, Array, Floats
 from fastrlf.errors import optional
-from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork, voltage_ids, voltage_table
 from fastrlf.result.solution import FLOWS, STATUSES, History, Solution, Status
 
 if TYPE_CHECKING:
@@ -46,7 +46,7 @@ class Result:
 
     __module__ = "fastrlf.result"  # the name in pickles
 
-    network: Network
+    network: AnyNetwork
     """The network that was solved."""
     vm_pu: Floats
     """The voltage magnitude of each bus."""
@@ -84,11 +84,17 @@ class Result:
     """Likewise at the to end."""
     loading_percent = Lazy[Floats]("currents")
     """The highest use of any rating at either end. NaN for a branch with no rating."""
+    control_state = Lazy[Floats]("controls")
+    """For each of the network's controls: its tap position, closed steps or stored MWh."""
+    operations = Lazy[Array]("controls")
+    """For each control, how many steps it moved."""
+    final_network = Lazy[AnyNetwork]("controls")
+    """The network with its controls where this solve left them."""
 
     _explain: Callable[[], str] | None = None
 
     def __init__(
-        self, network: Network, solution: Solution, explain: Callable[[], str] | None = None
+        self, network: AnyNetwork, solution: Solution, explain: Callable[[], str] | None = None
     ) -> None:
         self.network, self._solution = network, solution
         self.vm_pu, self.va_degree = solution.vm_pu, solution.va_degree
@@ -117,7 +123,7 @@ class Result:
 
     def bus_table(self) -> pd.DataFrame:
         """Voltages, by bus id."""
-        return as_frame(bus_columns(self))
+        return as_frame(voltage_columns(self))
 
     def branch_table(self) -> pd.DataFrame:
         """Flows, currents, losses and loading, by branch id."""
@@ -127,11 +133,25 @@ class Result:
         """The power of each generator."""
         return as_frame(generator_columns(self))
 
+    def control_table(self) -> pd.DataFrame:
+        """The state and the operations of each control, by its name."""
+        return as_frame(control_columns(self))
+
     def __repr__(self) -> str:
         text = f"<{type(self).__name__}: {self.status}, {self.iterations} iterations"
         if self.converged:
-            text += f", {np.nanmin(self.vm_pu):.4f} to {np.nanmax(self.vm_pu):.4f} p.u."
+            text += f", {np.nanmin(phase_vm(self)):.4f} to {np.nanmax(phase_vm(self)):.4f} p.u."
         return text + ">"
+
+
+def phase_vm(result: Result) -> Floats:
+    """The voltage magnitudes, with NaN for neutrals."""
+    return np.where(getattr(result, "is_phase", True), result.vm_pu, np.nan)
+
+
+def solution_of(result: Result) -> Solution | None:
+    """A result that was unpickled has none."""
+    return vars(result).get("_solution")
 
 
 def as_frame(columns: Columns) -> pd.DataFrame:
@@ -139,12 +159,16 @@ def as_frame(columns: Columns) -> pd.DataFrame:
     return optional("pandas", "tables").DataFrame(columns).set_index(next(iter(columns)))
 
 
-def bus_columns(result: Result) -> Columns:
-    return {"bus": result.network.bus_ids, "vm_pu": result.vm_pu, "va_degree": result.va_degree}
+def voltage_columns(result: Result) -> Columns:
+    return {
+        voltage_table(result.network): voltage_ids(result.network),
+        "vm_pu": result.vm_pu,
+        "va_degree": result.va_degree,
+    }
 
 
 def branch_columns(result: Result) -> Columns:
-    net, loss = result.network, result.p_from_mw + result.p_to_mw
+    net, loss = result.network, getattr(result, "branch_loss_mw", result.p_from_mw + result.p_to_mw)
     ids = {"branch": net.branch_ids, "from_bus": net.from_bus, "to_bus": net.to_bus}
     flows = {key: getattr(result, key) for key in (*FLOWS, "i_from_ka", "i_to_ka")}
     return ids | flows | {"loss_mw": loss, "loading_percent": result.loading_percent}
@@ -153,4 +177,17 @@ def branch_columns(result: Result) -> Columns:
 def generator_columns(result: Result) -> Columns:
     buses = result.network.gen_bus
     powers = {"p_mw": result.p_gen_mw, "q_mvar": result.q_gen_mvar}
-    return {"generator": np.arange(len(buses)), "bus": buses} | powers
+    return {
+        "generator": getattr(result.network, "gen_ids", np.arange(len(buses))),
+        "bus": buses,
+    } | powers
+
+
+def control_columns(result: Result) -> Columns:
+    controls = result.network.controls
+    return {
+        "control": np.array([each.name for each in controls], str),
+        "kind": np.array([type(each).__name__ for each in controls], str),
+        "state": result.control_state,
+        "operations": result.operations,
+    }

@@ -21,6 +21,8 @@ class Status(StrEnum):
     """No step lowers the cost, as when the load is beyond the limit."""
     LOW_VOLTAGE = "low-voltage solution"
     """The point solves the equations, but is no operating point."""
+    HUNTING = "hunting"
+    """The controls go round in a circle, and never settle."""
 
 
 STATUSES = tuple(Status)  # in the order of the kernels' codes
@@ -46,6 +48,7 @@ class Solution(Protocol):
     vm_pu: Floats
     va_degree: Floats
     history: History | None
+    reason: str  # why it failed, if the solver knows
 
     def quantities(self, group: str) -> dict[str, Any]:
         """Work out a group of the result's attributes, by their public names."""

@@ -1,67 +1,134 @@
-"""Solve one network for many scenarios."""
+"""Solve one network for many scenarios: each on its own, or in time order."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from fastrlf import checks
 from fastrlf.errors import InputError
-from fastrlf.network import Network
-from fastrlf.network.internal import require_network
-from fastrlf.options import DEFAULT, checked_options
+from fastrlf.network import Network, Storage
+from fastrlf.network.internal import AnyNetwork, require_network
+from fastrlf.options import DEFAULT, Options, checked_options
 from fastrlf.result.batch import OUTPUTS, BatchResult, require_converged
-from fastrlf.solving.engine import solve_scenarios
-from fastrlf.solving.scenarios import Scenarios
+from fastrlf.solving.engine import Request, solve_scenarios
+from fastrlf.solving.scenarios import VARYING, Scenarios
 
 
 def solve_batch(
-    net: Network,
-    p_load_mw: Any,
+    net: AnyNetwork,
+    p_load_mw: Any = None,
     q_load_mvar: Any = None,
     *,
     source_vm_pu: Any = None,
+    gen_p_mw: Any = None,
+    gen_q_mvar: Any = None,
+    tap: Any = None,
+    in_service: Any = None,
     outputs: str | Sequence[str] = "voltages",
     threads: int | None = None,
     tol: float = DEFAULT.tol,
     max_iter: int | None = None,
     check: bool = True,
     enforce_q_limits: bool = False,
+    controls: bool = True,
 ) -> BatchResult:
-    """Solve each scenario by the proposed method from its own warm start.
+    """Solve each scenario on its own, from the network's own taps and states.
 
     Args:
         net: The network.
-        p_load_mw: An array of shape (scenarios, buses), or a DataFrame with bus ids as columns;
-            buses that it leaves out keep their loads. None keeps all the network's loads.
-            Dask arrays give lazy results.
+        p_load_mw: An array of shape (scenarios, buses), or (scenarios, loads) if the network is
+            unbalanced. A DataFrame, or a dict of columns, goes by id, and what it leaves out keeps
+            the network's value. None keeps them all. Dask arrays give lazy results.
         q_load_mvar: Likewise.
         source_vm_pu: A voltage for each scenario, or an array of shape (scenarios, sources).
-        outputs: One or more of "voltages", "flows" and "summary". See BatchResult.
+        gen_p_mw: Like the loads, with a column for each generator.
+        gen_q_mvar: Likewise.
+        tap: Like the loads, with a column for each branch. Scenarios that have the same taps and
+            switches are solved together.
+        in_service: Likewise.
+        outputs: One or more of "voltages", "flows", "summary" and "conductors". See BatchResult.
         threads: By default, all the cores that this process may use; one in a Dask task.
         tol: As in `solve`.
         max_iter: As in `solve`.
         check: If false, return NaN for failed scenarios and do not raise.
         enforce_q_limits: As in `solve`.
+        controls: As in `solve`.
 
     Raises:
         InputError: An argument is wrong, or a load is not finite.
         ConvergenceError: Some scenarios failed. Its `result` holds all of them.
     """
+    return _solve(net, locals(), None)
+
+
+def solve_series(
+    net: AnyNetwork,
+    p_load_mw: Any = None,
+    q_load_mvar: Any = None,
+    *,
+    step_hours: float | None = None,
+    source_vm_pu: Any = None,
+    gen_p_mw: Any = None,
+    gen_q_mvar: Any = None,
+    tap: Any = None,
+    in_service: Any = None,
+    outputs: str | Sequence[str] = "voltages",
+    threads: int | None = None,
+    tol: float = DEFAULT.tol,
+    max_iter: int | None = None,
+    check: bool = True,
+    enforce_q_limits: bool = False,
+    controls: bool = True,
+) -> BatchResult:
+    """Solve steps in time order, each from the taps, states and charge that the last one left.
+
+    A step that fails leaves them as they were. The result's `final_network` starts the next
+    series. The other arguments are those of `solve_batch`, but for Dask arrays.
+
+    Args:
+        step_hours: The length of a step. Storage needs it. Without it, every step outlasts the
+            capacitors' dead times.
+        gen_p_mw: If given, it takes the place of the schedules of storage.
+        tap: A tap is set in the step in which its value changes. A regulator may then move it.
+    """
+    arguments = dict(locals())
     require_network(net)
-    options = checked_options(tol=tol, max_iter=max_iter, enforce_q_limits=enforce_q_limits)
+    if step_hours is None and controls and any(isinstance(each, Storage) for each in net.controls):
+        raise InputError("the network has storage, so give the length of a step as step_hours")
+    return _solve(
+        net, arguments, 0.0 if step_hours is None else checks.positive("step_hours", step_hours)
+    )
+
+
+def _request(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> Request:
+    options: Options = checked_options(
+        **{key: arguments[key] for key in ("tol", "max_iter", "enforce_q_limits", "controls")}
+    )
+    outputs, threads = arguments["outputs"], arguments["threads"]
     names = outputs if isinstance(outputs, list | tuple | set | frozenset) else [outputs]
-    wanted = frozenset(checks.choice("outputs", name, OUTPUTS) for name in names)
+    known = OUTPUTS[:-1] if isinstance(net, Network) else OUTPUTS
+    wanted = frozenset(checks.choice("outputs", name, known) for name in names)
     if not wanted:
-        raise InputError(f"outputs is empty; ask for one or more of {', '.join(OUTPUTS)}")
-    if threads is not None:
-        threads = checks.whole("threads", threads, 1)
-    inputs = (p_load_mw, q_load_mvar, source_vm_pu)
-    if any(hasattr(each, "__dask_graph__") for each in inputs):
+        raise InputError(f"outputs is empty; ask for one or more of {', '.join(known)}")
+    return Request(
+        wanted, options, None if threads is None else checks.whole("threads", threads, 1), hours
+    )
+
+
+def _solve(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> BatchResult:
+    require_network(net)
+    request, given = _request(net, arguments, hours), {name: arguments[name] for name in VARYING}
+    if any(hasattr(each, "__dask_graph__") for each in given.values()):
+        if hours is not None:
+            raise InputError(
+                "a series runs in order, so it takes no Dask arrays; pass a block at a time"
+            )
         from fastrlf.solving.lazy import solve_lazily
 
-        return solve_lazily(net, inputs, wanted, options, threads or 1, check)
-    scenarios = Scenarios(net, *inputs)
-    scenarios.warn_unsupplied()
-    result = BatchResult(net, solve_scenarios(scenarios, wanted, options, threads), scenarios.index)
-    if check:
+        return solve_lazily(
+            net, given, request._replace(threads=request.threads or 1), arguments["check"]
+        )
+    scenarios = Scenarios(net, given)
+    result = BatchResult(net, solve_scenarios(scenarios, request), scenarios.index)
+    if arguments["check"]:
         require_converged(result)
     return result

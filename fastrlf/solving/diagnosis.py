@@ -7,7 +7,7 @@ import numpy as np
 from fastrlf.compiled.types import CONVERGED, ITERATION_LIMIT, LOW_VOLTAGE, Inputs
 from fastrlf.errors import FastrlfError
 from fastrlf.network import Network
-from fastrlf.network.internal import places
+from fastrlf.network.internal import AnyNetwork, places
 from fastrlf.network.units import base_ohm, bus_kv
 from fastrlf.options import DEFAULT, Options
 from fastrlf.result.solution import Solution
@@ -18,15 +18,19 @@ _FAR_BEYOND = 40  # an overload this large is more likely a slip of units
 _USUAL_VOLTAGE = 0.8
 
 
-def explain(net: Network, inputs: Inputs, options: Options, failed: Solution) -> str:
+def explain(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution) -> str:
     """The message of a failed solve."""
-    plain = Options(q_limits=options.q_limits)
+    if failed.reason:
+        return failed.reason
+    plain = Options(q_limits=options.q_limits, controls=options.controls)
     if options != plain:
         retry = run(net, inputs, plain)
         if retry.code == CONVERGED:
             return _blame_options(options, failed, retry.iterations)
     search = LimitSearch(net, inputs, options.q_limits)
     limit = search.limit(1e-5)
+    if limit >= 1 and net.controls and options.controls:
+        return "the controls lead to a state that has no solution; with controls=False there is one"
     if limit >= 1:
         return (
             "no start that was tried leads to a solution, though one exists; solve at a somewhat "
@@ -63,12 +67,16 @@ def _blame_options(options: Options, failed: Solution, needed: int) -> str:
     return f"{options.method} found no further step after {iterations} iterations; {default}"
 
 
-def _blame_units(net: Network, inputs: Inputs, options: Options, limit: float) -> str:
+def _blame_units(net: AnyNetwork, inputs: Inputs, options: Options, limit: float) -> str:
     """Name the slip of units whose correction gives an ordinary operating point, if any."""
-    far, kv = limit < 1 / _FAR_BEYOND, bus_kv(net)[places(net).end]
-    readings = [("loads in kW", net, 1e-3)] * far
+    far = limit < 1 / _FAR_BEYOND
+    readings: list[tuple[str, AnyNetwork, float]] = [("loads in kW", net, 1e-3)] * far
     # A moderate overload points to ohms only if the impedances are large for per-unit values.
-    if kv.all() and (far or (limit < 0.5 and np.hypot(net.r_pu, net.x_pu).max(initial=0) > 1)):
+    if (
+        isinstance(net, Network)
+        and (kv := bus_kv(net)[places(net).end]).all()
+        and (far or (limit < 0.5 and np.hypot(net.r_pu, net.x_pu).max(initial=0) > 1))
+    ):
         with suppress(FastrlfError), np.errstate(all="ignore"):  # absurd voltages rule this out
             ohms = base_ohm(kv, net.base_mva)
             in_ohms = net.replace(r_pu=net.r_pu / ohms, x_pu=net.x_pu / ohms)
@@ -77,10 +85,13 @@ def _blame_units(net: Network, inputs: Inputs, options: Options, limit: float) -
     readings += [("loads in W", net, 1e-6)] * far
     for name, other, scale in readings:
         result = run(other, inputs.scaled(scale), options)
-        if result.code == CONVERGED and np.nanmin(result.vm_pu) > _USUAL_VOLTAGE:
+        if (
+            result.code == CONVERGED
+            and (lowest := np.nanmin(result.quantities("iterate")["vm_pu"])) > _USUAL_VOLTAGE
+        ):
             return (
                 f". The values look like {name}: read that way, the network solves with a lowest "
-                f"voltage of {np.nanmin(result.vm_pu):.3f} p.u. Give loads in MW and impedances "
+                f"voltage of {lowest:.3f} p.u. Give loads in MW and impedances "
                 "per unit"
             )
     return ""

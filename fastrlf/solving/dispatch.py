@@ -1,19 +1,29 @@
-"""Send a solve to the fast path where it can run there, and to the general one otherwise."""
+"""Pick the solver for a network and a call: the tree, the nodal one, or the paper's general one."""
 
 from collections.abc import Callable, Collection
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from fastrlf.compiled.types import CONVERGED, Array, Floats, Inputs
+import numpy as np
+
+from fastrlf.checks import has_any
+from fastrlf.compiled.types import CONVERGED, HUNTING, Array, Floats, Generation, Inputs
+from fastrlf.errors import UnsupportedError
 from fastrlf.network import Network
-from fastrlf.network.internal import require_network
+from fastrlf.network.internal import AnyNetwork, prepared, require_network
 from fastrlf.network.loads import checked_inputs, warn_unsupplied
 from fastrlf.options import DEFAULT, Options
 from fastrlf.radial.batch import TreeLanes
 from fastrlf.radial.single import solve_on_tree, start_from
 from fastrlf.radial.tree import tree_of
+from fastrlf.result import Result
 from fastrlf.result.solution import Solution
+from fastrlf.result.unbalanced import UnbalancedResult
+
+if TYPE_CHECKING:
+    from fastrlf.nodal.runner import Prepared, Settings
 
 _STOPPING = DEFAULT.stopping
+_NODAL_MAX_ITER = 150  # frozen steps are many and cheap
 
 
 class Voltages(Protocol):
@@ -25,44 +35,133 @@ class Lanes(Protocol):
     """A solver's part in one batch."""
 
     effort: int  # of a scenario, in solves of one node
+    doubts_failures: bool  # whether they deserve `run_again`
 
-    def worker(self) -> Callable[[slice, Inputs], Floats]:
+    def worker(self) -> Callable[[slice, Inputs, Generation | None], Floats]:
         """For one thread: solves some rows of the batch, and returns their codes."""
 
-    def results(self) -> dict[str, Array]:
+    def results(self) -> dict[str, Any]:
         """By the names that BatchResult gives them."""
 
 
-def inputs_of(net: Network, p_load_mw: object = None, q_load_mvar: object = None) -> Inputs:
-    """The checked inputs of one solve. Warns of unsupplied buses."""
-    require_network(net)
+class Reach(NamedTuple):
+    own: Inputs
+    unsupplied: Array  # buses or nodes
+    lost_loads: Array
+
+
+def _prepare_nodal(net: AnyNetwork) -> "Prepared":
+    from fastrlf.nodal.balanced import balanced_model
+    from fastrlf.nodal.model import unbalanced_model
+    from fastrlf.nodal.runner import Prepared
+
+    if not isinstance(net, Network):
+        return Prepared(net, unbalanced_model(net))
     tree = tree_of(net)
-    inputs = tree.own
+    return Prepared(
+        net, balanced_model(net, tree.no_load_phasors() if len(tree.borders.pv_nodes) else None)
+    )
+
+
+def nodal_of(net: AnyNetwork) -> "Prepared":
+    return prepared(net, _prepare_nodal)
+
+
+def nodal_settings(net: AnyNetwork, options: Options) -> "Settings":
+    from fastrlf.nodal.runner import Settings
+
+    stopping, limits = options.stopping, options.q_limits if isinstance(net, Network) else "release"
+    if stopping.max_iter == DEFAULT.max_iter:
+        stopping = stopping._replace(max_iter=_NODAL_MAX_ITER)
+    if limits and isinstance(net, Network):
+        tree_of(net).borders.limited()  # names limits that leave no range
+    return Settings(stopping, limits, options.controls)
+
+
+def _is_lopsided(net: Network) -> bool:
+    return has_any(net.r_back_pu) or has_any(net.x_back_pu)
+
+
+def needs_nodal(net: AnyNetwork, options: Options) -> str:
+    """Why only the nodal solver will do, if so."""
+    if not isinstance(net, Network):
+        return "an unbalanced network"
+    if net.controls and options.controls:
+        return "controls, unless controls=False freezes them"
+    return "an impedance that differs by direction" if prepared(net, _is_lopsided) else ""
+
+
+def reach_of(net: AnyNetwork) -> Reach:
+    if isinstance(net, Network):
+        tree = tree_of(net)
+        return Reach(tree.own, tree.unsupplied, tree.unsupplied)
+    found = nodal_of(net)
+    found.warn_of_floating()
+    return Reach(found.model.own, found.unsupplied, found.lost_loads)
+
+
+def inputs_of(net: AnyNetwork, p_load_mw: object = None, q_load_mvar: object = None) -> Inputs:
+    """The checked inputs of one solve. Warns of unsupplied buses."""
+    if isinstance(net, Network):  # as reach_of, whose tuple would cost a small solve 5%
+        tree = tree_of(net)
+        inputs, unsupplied, lost = tree.own, tree.unsupplied, tree.unsupplied
+    else:
+        require_network(net)
+        inputs, unsupplied, lost = reach_of(net)
     if p_load_mw is not None or q_load_mvar is not None:
         inputs = checked_inputs(net, inputs, p_load_mw, q_load_mvar)
-    if len(tree.unsupplied):
-        warn_unsupplied(net, tree.unsupplied, f"{inputs.p[tree.unsupplied].sum():.6g} MW")
+    if len(unsupplied):
+        warn_unsupplied(net, unsupplied, f"{inputs.p[lost].sum():.6g} MW")
     return inputs
 
 
-def unsupplied(net: Network) -> Array:
-    """The positions of the loads that no source reaches."""
-    return tree_of(net).unsupplied
+def can_mislead(net: AnyNetwork) -> bool:
+    """Whether the usual start may miss a solution that exists."""
+    return not isinstance(net, Network) or tree_of(net).can_mislead
 
 
-def can_mislead(net: Network) -> bool:
-    """Whether the warm start may miss a solution that exists."""
-    return tree_of(net).can_mislead
+def result_of(net: AnyNetwork, found: Solution, explain: Callable[[], str] | None = None) -> Result:
+    return (Result if isinstance(net, Network) else UnbalancedResult)(net, found, explain)
 
 
-def lanes_for(net: Network, count: int, wanted: Collection[str], options: Options) -> Lanes:
-    return TreeLanes(net, count, wanted, options.stopping, options.q_limits)
+def lanes_for(
+    net: AnyNetwork,
+    count: int,
+    wanted: Collection[str],
+    options: Options,
+    varies_generation: bool,
+    hours: float | None,
+) -> Lanes:
+    """`hours` makes it a series."""
+    if isinstance(net, Network) and not (needs_nodal(net, options) or varies_generation):
+        return TreeLanes(net, count, wanted, options.stopping, options.q_limits)
+    from fastrlf.nodal.batch import NodalLanes
+
+    return NodalLanes(net, nodal_of(net), count, wanted, nodal_settings(net, options), hours)
+
+
+def run_nodal(
+    net: AnyNetwork, inputs: Inputs, options: Options, earlier: Voltages | None
+) -> Solution:
+    from fastrlf.nodal.solution import NodalSolution
+
+    found, start = nodal_of(net), None
+    if earlier is not None:
+        start = found.start_at(earlier.vm_pu * np.exp(1j * np.radians(earlier.va_degree)))
+    return NodalSolution(net, found, inputs, nodal_settings(net, options), start)
 
 
 def run(
-    net: Network, inputs: Inputs, options: Options, earlier: Voltages | None = None
+    net: AnyNetwork, inputs: Inputs, options: Options, earlier: Voltages | None = None
 ) -> Solution:
     """One attempt, from an earlier solution if one is given."""
+    if (reason := needs_nodal(net, options)) or not isinstance(net, Network):
+        if options is not DEFAULT and not options.is_fast:
+            raise UnsupportedError(
+                f"only the default method, start and linear solver, without a history, can handle "
+                f"{reason}"
+            )
+        return run_nodal(net, inputs, options, earlier)
     tree = tree_of(net)
     start = None if earlier is None else start_from(net, earlier.vm_pu, earlier.va_degree)
     if tree.fits_dense and (options is DEFAULT or options.is_fast):
@@ -75,18 +174,27 @@ def run(
     return run_general(net, inputs, options, start)
 
 
-def run_again(net: Network, inputs: Inputs, options: Options, failed: Solution) -> Solution:
-    """A solution that the warm start missed, if the no-load voltages lead to one.
+def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution) -> Solution:
+    """A solution that the usual start missed, if the no-load voltages lead to one.
 
     Behind a series capacitor LinDistFlow can ask an absurd Q of a PV bus, and its full step then
-    leaves the basin. From no load every step is searched.
+    leaves the basin. From no load every step is searched. The nodal solver raises the load
+    in stages.
     """
-    is_proposed = options._replace(history=False).is_fast
-    if (
-        failed.code == CONVERGED
-        or not (is_proposed and can_mislead(net))
-        or options.max_iter < DEFAULT.max_iter
-    ):
+    is_proposed = options._replace(history=False).is_fast and options.max_iter >= DEFAULT.max_iter
+    if failed.code in (CONVERGED, HUNTING) or not (is_proposed and can_mislead(net)):
         return failed
-    found = run(net, inputs, options._replace(flat=True))
-    return found if found.code == CONVERGED else failed
+    if not needs_nodal(net, options):
+        found = run(net, inputs, options._replace(flat=True))
+        return found if found.code == CONVERGED else failed
+    earlier = None
+    for share in (0.1, 0.4, 0.7, 0.9, 1.0):
+        earlier = run(
+            net,
+            inputs.scaled(share),
+            options._replace(controls=options.controls and share == 1),
+            earlier,
+        )
+        if earlier.code != CONVERGED:
+            return failed
+    return earlier or failed

@@ -4,18 +4,29 @@ import os
 import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastrlf.compiled.types import CONVERGED, RUNNING, WIDTH, Array, Inputs
+from fastrlf.network import Inverter
+from fastrlf.network.internal import AnyNetwork
+from fastrlf.network.loads import warn_unsupplied
+from fastrlf.network.states import control_states
 from fastrlf.options import Options
 from fastrlf.result import Result
 from fastrlf.result.batch import OVER_SCENARIOS
-from fastrlf.solving.dispatch import can_mislead, lanes_for, run, run_again
+from fastrlf.solving.dispatch import lanes_for, reach_of, run, run_again
 from fastrlf.solving.scenarios import Scenarios
 
 _NODE_SOLVES_A_CHUNK = 250_000  # about 10 ms, so that Ctrl-C is prompt and threads share evenly
+
+
+class Request(NamedTuple):
+    wanted: Collection[str]
+    options: Options
+    threads: int | None
+    hours: float | None = None  # of a step, if it is a series; 0 if that is unknown
 
 
 def usable_cores() -> int:
@@ -77,7 +88,8 @@ def _solve_alone(
     scenarios: Scenarios, options: Options, found: dict[str, Array], lock: threading.Lock, row: int
 ) -> None:
     """A scenario that needs the sparse solver, or another start."""
-    net, inputs = scenarios.net, Inputs(*(each[0].copy() for each in scenarios.rows(row, row + 1)))
+    net = scenarios.net
+    inputs = Inputs(*(each[0].copy() for each in scenarios.inputs(row, row + 1)))
     solution = run_again(net, inputs, options, run(net, inputs, options))
     result = Result(net, solution)
     summary = _summary_of(result) if result.converged and "vm_min_pu" in found else {}
@@ -87,36 +99,100 @@ def _solve_alone(
                 found[name] = OVER_SCENARIOS[name](found[name], values)
         else:
             found[name][row] = values
-    for name in found:
+    for name in found.keys() - {"control_state", "operations"}:
         if hasattr(result, name):
             found[name][row] = getattr(result, name)
 
 
-def solve_scenarios(
-    scenarios: Scenarios, wanted: Collection[str], options: Options, threads: int | None
-) -> dict[str, Array]:
-    """The results by the names that BatchResult gives them."""
-    lanes = lanes_for(scenarios.net, scenarios.count, wanted, options)
-    threads = threads or usable_cores()
+def _solve_network(scenarios: Scenarios, request: Request, threads: int) -> dict[str, Any]:
+    """Scenarios that share their network."""
+    net, count, options = scenarios.net, scenarios.count, request.options
+    has_memory = options.controls and any(not isinstance(each, Inverter) for each in net.controls)
+    hours = request.hours if has_memory else None
+    lanes = lanes_for(net, count, request.wanted, options, scenarios.varies_generation, hours)
     # Chunks never depend on the number of threads, and neither do the results.
-    chunk = WIDTH * max(_NODE_SOLVES_A_CHUNK // (WIDTH * lanes.effort), 1)
-    final, left = CONVERGED if can_mislead(scenarios.net) else RUNNING, list[int]()
+    chunk = WIDTH * max(_NODE_SOLVES_A_CHUNK // (WIDTH * lanes.effort), 1 if hours is None else 16)
+    final, left = CONVERGED if lanes.doubts_failures else RUNNING, list[int]()
 
     def in_lanes(starts: Iterator[int]) -> None:
         solve = lanes.worker()
         for start in starts:
-            stop = min(start + chunk, scenarios.count)
-            codes = solve(slice(start, stop), scenarios.rows(start, stop))
+            stop = min(start + chunk, count)
+            codes = solve(
+                slice(start, stop), scenarios.inputs(start, stop), scenarios.generation(start, stop)
+            )
             for row in (start + np.flatnonzero(codes > final)).tolist():
-                for which in range(2):
-                    scenarios.require_valid(which, row, row + 1)
+                scenarios.require_valid(row)
                 left.append(row)
 
     def alone(rows: Iterator[int]) -> None:
         for row in rows:
             _solve_alone(scenarios, options, found, lock, row)
 
-    share_out(range(0, scenarios.count, chunk), in_lanes, threads)
+    share_out(range(0, count, chunk), in_lanes, threads if hours is None else 1)
     found, lock = lanes.results(), threading.Lock()
     share_out(left, alone, threads)
+    if "control_state" not in found:
+        found["control_state"] = (
+            np.tile(control_states(net), (count, 1)) if net.controls else np.zeros((count, 0))
+        )
+        found["operations"] = np.zeros((count, len(net.controls)), int)
+    if "summary" in request.wanted and "curtailed_mw" not in found:
+        found["curtailed_mw"] = 0.0 * found["loss_mw"]
+    return found
+
+
+def _note_lost(scenarios: Scenarios, lost: list[tuple[Array, float]]) -> None:
+    reach = reach_of(scenarios.net)
+    if len(reach.unsupplied):
+        lost.append((reach.unsupplied, scenarios.most_load(reach.lost_loads)))
+
+
+def _merge(whole: dict[str, Any], count: int, rows: Array, part: dict[str, Any]) -> None:
+    for name, values in part.items():
+        if name in OVER_SCENARIOS:
+            whole[name] = OVER_SCENARIOS[name](whole.get(name, values), values)
+        elif name != "final_network":
+            if name not in whole:
+                whole[name] = np.empty((count, *values.shape[1:]), values.dtype)
+            whole[name][rows] = values
+
+
+def solve_scenarios(scenarios: Scenarios, request: Request, warns: bool = True) -> dict[str, Any]:
+    """The results by the names that BatchResult gives them."""
+    net, threads, lock = scenarios.net, request.threads or usable_cores(), threading.Lock()
+    groups = list(scenarios.shapes(in_order=request.hours is not None))
+    lost = list[tuple[Array, float]]()
+    found: dict[str, Any] = {}
+
+    def solve_group(
+        number: int, base: AnyNetwork, columns: dict[str, Any], threads: int
+    ) -> AnyNetwork:
+        rows = groups[number][0]
+        part = scenarios.subset(base.replace(**columns), rows)
+        _note_lost(part, lost)
+        results = _solve_network(part, request, threads)
+        with lock:
+            _merge(found, scenarios.count, rows, results)
+        return results.get("final_network", part.net)
+
+    def apart(numbers: Iterator[int]) -> None:
+        for number in numbers:
+            solve_group(number, net, groups[number][1], max(threads // len(groups), 1))
+
+    if not groups:
+        _note_lost(scenarios, lost)
+        found = _solve_network(scenarios, request, threads)
+    elif request.hours is None:
+        share_out(range(len(groups)), apart, threads)
+    else:  # only what changes is set, so that the controls keep the rest
+        state, before = net, {name: getattr(net, name) for name in groups[0][1]}
+        for number, (_, now) in enumerate(groups):
+            columns = {k: np.where(now[k] != before[k], now[k], getattr(state, k)) for k in now}
+            state, before = solve_group(number, state, columns, threads), now
+        found["final_network"] = state
+    if lost and warns:
+        rows = np.unique(np.concatenate([rows for rows, _ in lost]))
+        some = " in some scenarios" * bool(groups)
+        warn_unsupplied(net, rows, f"up to {max(most for _, most in lost):.6g} MW", some)
     return found

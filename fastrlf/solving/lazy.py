@@ -1,7 +1,7 @@
 """Batches on Dask arrays: one task for each block of rows, and one copy of the network."""
 
 import operator
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,30 +9,30 @@ import numpy as np
 from fastrlf import checks
 from fastrlf.compiled.types import Array
 from fastrlf.errors import InputError, optional
-from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork
 from fastrlf.network.loads import warn_unsupplied
-from fastrlf.options import Options
 from fastrlf.result.batch import OVER_SCENARIOS, BatchResult, require_converged
-from fastrlf.solving.dispatch import unsupplied
-from fastrlf.solving.engine import solve_scenarios
-from fastrlf.solving.scenarios import NAMES, Scenarios, check_shape, common_length
+from fastrlf.solving.dispatch import reach_of
+from fastrlf.solving.engine import Request, solve_scenarios
+from fastrlf.solving.scenarios import VARYING, Scenarios, check_shape, common_length
 
 
 def _solve_block(
-    net: Network, first: int, settings: tuple[Any, ...], *inputs: Any
+    net: AnyNetwork, first: int, settings: tuple[Request, bool], *inputs: object
 ) -> dict[str, Array]:
-    wanted, options, threads, check = settings
-    p, q, source_vm = inputs
-    arrays = solve_scenarios(Scenarios(net, p, q, source_vm, first), wanted, options, threads)
+    request, check = settings
+    arrays = solve_scenarios(
+        Scenarios(net, dict(zip(VARYING, inputs, strict=True)), first), request, warns=False
+    )
     if check:
         require_converged(BatchResult(net, arrays), first)
     return arrays
 
 
-def _as_dask(net: Network, name: str, given: Any) -> Any:
+def _as_dask(net: AnyNetwork, name: str, given: Any) -> Any:
     arrays = optional("dask.array", "dask")
     if hasattr(given, "iloc") or hasattr(given, "npartitions") != isinstance(given, arrays.Array):
-        raise InputError(f"with Dask, {name} must be an array in the order of net.bus_ids")
+        raise InputError(f"with Dask, {name} must be an array in the network's order")
     array = (
         given
         if isinstance(given, arrays.Array)
@@ -46,35 +46,32 @@ def _as_dask(net: Network, name: str, given: Any) -> Any:
 
 
 def solve_lazily(
-    net: Network,
-    inputs: Sequence[Any],
-    wanted: Collection[str],
-    options: Options,
-    threads: int,
-    check: bool,
+    net: AnyNetwork, given: Mapping[str, Any], request: Request, check: bool
 ) -> BatchResult:
     dask, da = optional("dask", "dask"), optional("dask.array", "dask")
-    given = dict(zip(NAMES, inputs, strict=True))
     tables = {n: _as_dask(net, n, v) for n, v in given.items() if not (v is None or np.isscalar(v))}
     common_length({name: len(table) for name, table in tables.items()})
-    rows = next(each.chunks[0] for each in inputs if isinstance(each, da.Array))
+    rows = next(each.chunks[0] for each in given.values() if isinstance(each, da.Array))
     blocks = {name: [value] * len(rows) for name, value in given.items()}
     for name, table in tables.items():
         blocks[name] = table.rechunk((rows, *table.shape[1:])).to_delayed().ravel().tolist()
-    if len(lost := unsupplied(net)):  # the scenarios' loads are not known yet
-        warn_unsupplied(net, lost, f"nominally {net.p_load_mw[lost].sum():.6g} MW")
+    reach = reach_of(net)
+    if len(reach.unsupplied):  # the scenarios' loads are not known yet
+        warn_unsupplied(
+            net, reach.unsupplied, f"nominally {net.p_load_mw[reach.lost_loads].sum():.6g} MW"
+        )
 
     shared = dask.delayed(net, traverse=False)
-    settings = dask.delayed((wanted, options, threads, check), traverse=False)
+    settings = dask.delayed((request, check), traverse=False)
     firsts = np.cumsum((0, *rows[:-1])).tolist()
     tasks = [
         dask.delayed(_solve_block)(shared, first, settings, *block)
         for first, *block in zip(firsts, *blocks.values(), strict=True)
     ]
     # An empty batch shows the names, types and widths of the results.
-    empty = Scenarios(net, np.empty((0, len(net.bus_ids))), None, None)
+    empty = Scenarios(net, {"p_load_mw": np.empty((0, len(net.p_load_mw)))})
     arrays = {}
-    for name, meta in solve_scenarios(empty, wanted, options, 1).items():
+    for name, meta in solve_scenarios(empty, request, warns=False).items():
         parts = [dask.delayed(operator.getitem)(task, name) for task in tasks]
         if name in OVER_SCENARIOS:
             stacked = da.stack([da.from_delayed(part, meta.shape, float) for part in parts])

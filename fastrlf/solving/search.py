@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastrlf.compiled.types import CONVERGED, Floats, Inputs
-from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.options import Options
 from fastrlf.result.solution import Solution
 from fastrlf.solving.dispatch import can_mislead, run, run_again
@@ -16,8 +16,10 @@ _LARGEST_FACTOR = 1e12
 class LimitSearch:
     """Solves a network at multiples of its loads, and keeps the voltages that it finds."""
 
-    def __init__(self, net: Network, inputs: Inputs, q_limits: str) -> None:
-        self._net, self._inputs, self._options = net, inputs, Options(q_limits=q_limits)
+    def __init__(self, net: AnyNetwork, inputs: Inputs, q_limits: str) -> None:
+        self._net = net
+        self._inputs = inputs
+        self._options = Options(q_limits=q_limits, controls=False)
         self.found: dict[float, Floats] = {}
         self._highest: Solution | None = None
 
@@ -55,4 +57,7 @@ class LimitSearch:
                 factor = high
 
     def weakest_bus(self) -> int | str:
-        return self._net.bus_ids[np.nanargmin(self.found[max(self.found)])].item()
+        assert self._highest is not None
+        return voltage_ids(self._net)[
+            np.nanargmin(self._highest.quantities("iterate")["vm_pu"])
+        ].item()

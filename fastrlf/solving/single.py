@@ -8,18 +8,18 @@ from numpy.typing import ArrayLike
 from fastrlf import checks
 from fastrlf.compiled.types import CONVERGED, Inputs
 from fastrlf.errors import ConvergenceError, InputError
-from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.options import DEFAULT, Options, checked_options
 from fastrlf.result import Result
 from fastrlf.solving.diagnosis import explain
-from fastrlf.solving.dispatch import inputs_of, run, run_again
+from fastrlf.solving.dispatch import inputs_of, result_of, run, run_again
 
 _STARTS = ("warm", "flat")
 _METHOD, _INIT, _TOL = DEFAULT.method, "warm", DEFAULT.tol
 
 
 def solve(
-    net: Network,
+    net: AnyNetwork,
     p_load_mw: ArrayLike | None = None,
     q_load_mvar: ArrayLike | None = None,
     *,
@@ -32,13 +32,14 @@ def solve(
     check: bool = True,
     enforce_q_limits: bool = False,
     history: bool = False,
+    controls: bool = True,
 ) -> Result:
     """Solve the load flow of a network.
 
     Args:
         net: The network.
-        p_load_mw: Loads for this call, in the order of `net.bus_ids`. A pandas Series goes by
-            bus id, and the buses that it leaves out keep their loads.
+        p_load_mw: Loads for this call, in the order of `net.bus_ids`, or of `net.load_ids` if
+            it is unbalanced. A pandas Series goes by those ids, and what it leaves out stays.
         q_load_mvar: Likewise.
         method: "approx-newton" (the paper's proposal), "newton", "gradient", "sweep" or
             "newton-raphson".
@@ -46,10 +47,12 @@ def solve(
         init: "warm", "flat", or an earlier result with the same buses.
         linear_solver: "tree" (the default), "superlu" or "cholmod".
         tol: The bound on the last voltage change, the gradient norm and the residual, per unit.
+            For an unbalanced network, the bound on the error of the voltages.
         max_iter: The iteration limit; None takes the method's own.
         check: If false, return a failed result and do not raise.
         enforce_q_limits: Let a PV bus give up its voltage at its generators' reactive limits.
         history: Record the cost, gradient norm and step length in `result.history`.
+        controls: If false, taps and capacitors stay as they are, and inverters follow no curve.
 
     Raises:
         InputError: An argument is wrong, or does not apply to the method.
@@ -63,6 +66,7 @@ def solve(
         and tol is _TOL
         and retraction is linear_solver is None
         and max_iter is None
+        and controls is True
         and enforce_q_limits is history is False
     ):
         earlier = init if isinstance(init, Result) else None
@@ -75,12 +79,13 @@ def solve(
             max_iter=max_iter,
             enforce_q_limits=enforce_q_limits,
             history=history,
+            controls=controls,
         )
     return solve_checked(net, inputs_of(net, p_load_mw, q_load_mvar), options, earlier, check)
 
 
 def solve_checked(
-    net: Network, inputs: Inputs, options: Options, earlier: Result | None, check: bool
+    net: AnyNetwork, inputs: Inputs, options: Options, earlier: Result | None, check: bool
 ) -> Result:
     """`solve`, for inputs and options that have been checked."""
     if earlier is not None:
@@ -91,15 +96,15 @@ def solve_checked(
             found = run(net, inputs, options)  # the warm start may do better
         found = run_again(net, inputs, options, found)
     if found.code == CONVERGED:
-        return Result(net, found)
-    result = Result(net, found, partial(explain, net, inputs, options, found))
+        return result_of(net, found)
+    result = result_of(net, found, partial(explain, net, inputs, options, found))
     if check:
         raise ConvergenceError(result.message, result)
     return result
 
 
-def _check_start(net: Network, init: Result) -> None:
-    if not np.array_equal(init.network.bus_ids, net.bus_ids):
+def _check_start(net: AnyNetwork, init: Result) -> None:
+    if not np.array_equal(voltage_ids(init.network), voltage_ids(net)):
         raise InputError("init is the result of a network with other buses; use init='warm'")
     if not init.converged:
         raise InputError("init is a failed result, which has no voltages; use init='warm'")

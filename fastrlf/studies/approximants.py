@@ -9,11 +9,13 @@ from fastrlf import checks
 from fastrlf.compiled.types import STALLED, Floats
 from fastrlf.errors import ConvergenceError, UnsupportedError
 from fastrlf.network import Network
+from fastrlf.network.internal import require_network
 from fastrlf.options import Options
 from fastrlf.radial.tree import tree_of
 from fastrlf.result import Result
-from fastrlf.solving.dispatch import inputs_of, run
+from fastrlf.solving.dispatch import inputs_of, needs_nodal, run
 
+_FROZEN = Options(controls=False)
 KINDS = ("one-step", "lindistflow", "flat-tangent")
 
 
@@ -42,12 +44,15 @@ def approximate(
         p_load_mw: Loads for this call, as in `solve`.
         q_load_mvar: Likewise.
     """
+    require_network(net)
     checks.choice("kind", kind, KINDS)
+    if reason := needs_nodal(net, _FROZEN):
+        raise UnsupportedError(f"approximate cannot handle {reason}; use solve")
     inputs = inputs_of(net, p_load_mw, q_load_mvar)
     tree = tree_of(net)
     if tree.borders.first:
         raise UnsupportedError(f"{tree.borders.first}, which approximate cannot handle; use solve")
-    found = run(net, inputs, Options(max_iter=int(kind == "one-step")))
+    found = run(net, inputs, _FROZEN._replace(max_iter=int(kind == "one-step")))
     if found.code == STALLED:
         raise ConvergenceError(
             f"the load is too heavy for the {kind} approximation to give positive voltages; "

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from fastrlf.compiled.types import Floats
 from fastrlf.errors import ConvergenceError
-from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork
 from fastrlf.solving.dispatch import inputs_of
 from fastrlf.solving.search import LimitSearch
 
@@ -23,7 +23,7 @@ class Loadability:
     factor: float
     """The largest factor on all loads that has a solution, or inf if no limit was met."""
     weakest_bus: int | str
-    """The id of the bus with the lowest voltage at that factor."""
+    """The id of the bus, or the node, with the lowest voltage at that factor."""
     load_factors: Floats
     """The factors of the curve, rising to `factor`."""
     vm_pu: Floats
@@ -31,7 +31,7 @@ class Loadability:
 
 
 def loadability(
-    net: Network,
+    net: AnyNetwork,
     p_load_mw: ArrayLike | None = None,
     q_load_mvar: ArrayLike | None = None,
     *,
@@ -39,7 +39,7 @@ def loadability(
 ) -> Loadability:
     """Find the largest factor on all loads that has a solution, to 1e-5 relative.
 
-    Generators and shunts stay as they are. The arguments are those of `solve`.
+    Generators, shunts and controls stay as they are. The arguments are those of `solve`.
 
     Raises:
         ConvergenceError: No load factor that was tried has a solution.

@@ -33,6 +33,9 @@ def test_names_and_arguments(line):
     if listed:
         released, now = listed.split(", "), parameters(found)
         positional = [each for each in released if not each.startswith("*")]
+        now = [
+            each.partition("=")[0] if each.partition("=")[0] in released else each for each in now
+        ]
         assert now[: len(positional)] == positional
         assert set(released) <= set(now)
         assert all("=" in each or each.startswith("**") for each in set(now) - set(released))

@@ -44,4 +44,8 @@ def test_results_pickle_as_public_values():
         "studies.limit",
         "studies.approximants",
     }
-    assert {text for text in texts if text.startswith("_")} <= {"_reconstruct", "_frombuffer", "__dict__"}
+    assert {text for text in texts if text.startswith("_")} <= {
+        "_reconstruct",
+        "_frombuffer",
+        "__dict__",
+    }

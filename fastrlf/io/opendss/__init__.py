@@ -1,1 +1,1 @@
-"""OpenDSS circuits, as their balanced single-phase equivalents."""
+"""OpenDSS circuits: with all their conductors, or as balanced equivalents."""

@@ -1,11 +1,11 @@
 """Work out the voltage bases that a script does not set."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-ROOT_3 = math.sqrt(3)
+from fastrlf.network.building import spread_levels
+from fastrlf.network.matrices import ROOT_3
 
 
 def bus_of(terminal: str) -> str:
@@ -45,21 +45,13 @@ def set_missing_bases(engine: Any) -> None:
     missing = {name for name, kv in bases.items() if not kv > 0}
     if not missing:
         return
-    joined = defaultdict[str, list[str]](list)
+    joins = []
     for family in (engine.Lines, engine.Reactors, engine.Capacitors):
         for _ in family:
             first, *others = map(bus_of, engine.CktElement.BusNames())
-            for other in others:
-                joined[first].append(other)
-                joined[other].append(first)
+            joins += [(first, other) for other in others]
     seeds = [(name, kv) for name, kv in bases.items() if kv > 0] + list(_ratings(engine))
     seeds += [(name, seeds[0][1] if seeds else 1.0) for name in sorted(missing)]  # islands
-    reached = set[str]()
-    for seed, kv in seeds:
-        waiting = [seed]
-        while waiting:
-            if (name := waiting.pop()) not in reached:
-                reached.add(name)
-                waiting += joined[name]
-                if name in missing:
-                    engine.Text.Command(f'setkvbase bus="{name}" kvln={kv!r}')
+    for name, kv in spread_levels(joins, seeds).items():
+        if name in missing:
+            engine.Text.Command(f'setkvbase bus="{name}" kvln={kv!r}')

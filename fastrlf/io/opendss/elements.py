@@ -16,7 +16,7 @@ from fastrlf.io.opendss.bases import bus_of, rated_to_neutral
 
 BASE_MVA = 10.0
 
-_PASSIVE = frozenset(
+PASSIVE = frozenset(
     """energymeter monitor sensor fmonitor regcontrol capcontrol swtcontrol invcontrol expcontrol
     storagecontroller gendispatcher espvlcontrol relay recloser fuse""".split()
 )
@@ -99,7 +99,7 @@ class Circuit:
         opened = []
         for name in self._enabled(engine.Circuit.AllElementNames()):
             kind = name.partition(".")[0].lower()
-            if kind not in readers and kind not in _PASSIVE:
+            if kind not in readers and kind not in PASSIVE:
                 raise UnsupportedError(
                     f"{name} is of a kind that fastrlf does not model; disable it"
                 )

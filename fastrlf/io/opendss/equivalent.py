@@ -149,7 +149,8 @@ def read_dss(path: Path, primary_only: bool = False, encoding: str | None = None
     net = _network(circuit, name)
     warn(
         f"{path.name} is read as a balanced single-phase equivalent: its voltages approximate "
-        f"the mean over the phases, and show no unbalance{band_note(circuit)}"
+        f"the mean over the phases, and show no unbalance. For the phases, read it with "
+        f"unbalanced=True (--unbalanced){band_note(circuit)}"
     )
     compare(net, circuit, path.name)
     return net

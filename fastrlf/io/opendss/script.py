@@ -72,6 +72,8 @@ class _Runner:
     def __init__(self, engine: Any, scratch: str, master: Path, encoding: str | None) -> None:
         self.engine, self.scratch, self.encoding = engine, scratch, encoding
         self.master, self.folder, self.commands, self.files = master, master.parent, 0, 0
+        self.solves, self.needs_solution = True, True
+        self.coordinates: list[Path] = []
         count = engine.Executive.NumCommands()
         self.names = [engine.Executive.Command(k + 1).lower() for k in range(count)]
 
@@ -115,7 +117,8 @@ class _Runner:
             self._send(word, line)
         elif word in ("buscoords", "latlongcoords"):
             if named := re.match(r"(?:file\s*=\s*)?" + _PATH, rest, re.IGNORECASE):
-                note_input(_find(self.folder, named[1]))
+                self.coordinates.append(_find(self.folder, named[1]))
+                note_input(self.coordinates[-1])
         elif word not in _REPORTS:
             raise UnsupportedError(f"the command {word!r:.40} is not run when reading; remove it")
 
@@ -127,6 +130,8 @@ class _Runner:
         if _UNSAFE.search(_DATA_FILE.sub("", line)):
             raise UnsupportedError("a user-written model, or a path in a name, is not loaded")
         line = _DATA_FILE.sub(self._located, line)
+        if word == "solve" and not self.solves:
+            word, line = "set", "set " + "".join(line.split(maxsplit=1)[1:])  # it takes options too
         if word == "solve":
             self.solve(line)
         elif word != "set" or "=" in line:
@@ -145,6 +150,8 @@ class _Runner:
             if self.engine.Basic.NumCircuits() and error.args[0] in (482, 485):
                 raise _unsolved(self.master, " ".join(str(error).split())) from None
             raise
+        if not (self.needs_solution or self.engine.Solution.Converged()):
+            raise _unsolved(self.master, "no convergence")
 
 
 def _unsolved(path: Path, reason: str) -> ConvergenceError:
@@ -155,8 +162,7 @@ def _unsolved(path: Path, reason: str) -> ConvergenceError:
 
 
 @contextmanager
-def solved_circuit(path: Path, encoding: str | None) -> Iterator[Any]:
-    """A private OpenDSS engine that holds the circuit, solved as a snapshot."""
+def _private_engine(path: Path, encoding: str | None) -> Iterator[_Runner]:
     dss = optional("opendssdirect", "opendss")
     switches = [dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd]
     with _ENGINE_LOCK, tempfile.TemporaryDirectory() as scratch:
@@ -166,21 +172,55 @@ def solved_circuit(path: Path, encoding: str | None) -> Iterator[Any]:
         engine = dss.NewContext()
         try:
             engine.Basic.DataPath(scratch)
-            runner = _Runner(engine, scratch, path, encoding)
-            runner.run(path)
-            if not engine.Basic.NumCircuits():
-                raise InputError("this script makes no circuit; open the master file")
-            solution = engine.Solution
-            solution.MaxIterations(max(solution.MaxIterations(), 100))
-            solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
-            runner.solve("solve mode=snapshot")
-            if not solution.Converged():
-                raise _unsolved(path, f"no convergence in {solution.Iterations()} iterations")
-            set_missing_bases(engine)
-            yield engine
+            yield _Runner(engine, scratch, path, encoding)
         except dss.DSSException as error:
             raise InputError(f"OpenDSS says: {' '.join(str(error).split())}") from None
         finally:
             engine.Basic.ClearAll()
             for switch, value in zip(switches, before, strict=True):
                 switch(value)
+
+
+def _run_master(runner: _Runner) -> None:
+    runner.run(runner.master)
+    if not runner.engine.Basic.NumCircuits():
+        raise InputError("this script makes no circuit; open the master file")
+
+
+@contextmanager
+def solved_circuit(path: Path, encoding: str | None) -> Iterator[Any]:
+    """A private OpenDSS engine that holds the circuit, solved as a snapshot."""
+    with _private_engine(path, encoding) as runner:
+        _run_master(runner)
+        solution = runner.engine.Solution
+        solution.MaxIterations(max(solution.MaxIterations(), 100))
+        solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
+        runner.solve("solve mode=snapshot")
+        if not solution.Converged():
+            raise _unsolved(path, f"no convergence in {solution.Iterations()} iterations")
+        set_missing_bases(runner.engine)
+        yield runner.engine
+
+
+@contextmanager
+def circuit_as_left(path: Path, encoding: str | None) -> Iterator[tuple[Any, list[Path]]]:
+    """The circuit as its script leaves it, with its matrices built, and its files of coordinates.
+
+    The script's own solves move its taps. If one fails, it runs again without any.
+    """
+    with _private_engine(path, encoding) as runner:
+        engine, runner.needs_solution = runner.engine, False
+        try:
+            _run_master(runner)
+        except ConvergenceError:
+            engine.Basic.ClearAll()
+            engine.Basic.DataPath(runner.scratch)
+            runner.solves, runner.coordinates = False, []
+            _run_master(runner)
+        if engine.Solution.Mode():
+            control_mode = engine.Solution.ControlMode()
+            engine.Text.Command("set mode=snapshot")
+            engine.Solution.ControlMode(control_mode)
+        engine.Solution.BuildYMatrix(2, True)
+        set_missing_bases(engine)
+        yield engine, runner.coordinates

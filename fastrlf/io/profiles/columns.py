@@ -11,8 +11,7 @@ from fastrlf.errors import InputError
 from fastrlf.io.profiles import headers
 from fastrlf.io.profiles.headers import SCALES, Names, Power
 from fastrlf.io.tables.headers import is_harmless, squash
-from fastrlf.network import Network
-from fastrlf.network.internal import label_of
+from fastrlf.network.internal import AnyNetwork, label_of, load_table
 
 _EXAMPLE = "name a column time, and others load_factor, or p_kw_BUS and q_kvar_BUS"
 
@@ -48,8 +47,9 @@ class Columns:
     def __init__(self, header: Sequence[str], names: Names, ignore: Sequence[str]) -> None:
         ignored = {squash(name) for name in ignore} - {""}
         keys = ["" if squash(name) in ignored else squash(name) for name in header]
-        self.header, self.times = header, _time_columns(keys)
-        self.bus = next((k for k, key in enumerate(keys) if key in headers.BUSES), -1)
+        self.header, self.times, self._table = header, _time_columns(keys), names.table
+        labels = headers.BUSES | ({"load"} if names.table == "load" and len(keys) > 2 else set())
+        self.bus = next((k for k, key in enumerate(keys) if key in labels), -1)
         self.factor = self.source = -1
         self.powers: dict[int, Power] = {}
         for position, (name, key) in enumerate(zip(header, keys, strict=True)):
@@ -94,8 +94,8 @@ class Columns:
                 raise self._not_understood(position)
             if power.bus < 0 and self.bus < 0:
                 raise InputError(
-                    f"the column {name!r:.60} names the unknown bus {power.written!r:.60}; correct "
-                    f"it"
+                    f"the column {name!r:.60} names the unknown {self._table} "
+                    f"{power.written!r:.60}; correct it"
                 )
             if (power.part, power.bus) in seen:
                 raise InputError(
@@ -114,7 +114,7 @@ class Loads:
     """Takes rows of values: the factor and the source voltage if there are any, then the powers."""
 
     def __init__(
-        self, net: Network, columns: Columns, powers: Sequence[Power], reading: Reading
+        self, net: AnyNetwork, columns: Columns, powers: Sequence[Power], reading: Reading
     ) -> None:
         self._net, self._has_factor = net, columns.factor >= 0
         self.source = int(self._has_factor) if columns.source >= 0 else -1
@@ -152,7 +152,7 @@ class Loads:
         ]
 
     def _label(self, bus: int) -> str:
-        return label_of(self._net, "bus", bus)
+        return label_of(self._net, load_table(self._net)[0], bus)
 
     def _ratio(self, bus: int, power_factor: float | str | None) -> float:
         """Q over P."""

@@ -49,9 +49,12 @@ class Power(NamedTuple):
 
 
 class Names:
-    """Finds buses by id, and then by name. Case counts only where it tells two apart."""
+    """Finds buses or loads by id, and then by name. Case counts only where it tells two apart."""
 
-    def __init__(self, ids: Sequence[object], names: Sequence[str] = ()) -> None:
+    def __init__(
+        self, ids: Sequence[object], names: Sequence[str] = (), table: str = "bus"
+    ) -> None:
+        self.table = table
         self._exact = {str(bus): row for row, bus in enumerate(ids)}
         self._loose: dict[str, int] = {}
         for spellings in (names, list(self._exact)):

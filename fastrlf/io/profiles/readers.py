@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fastrlf.io.profiles.headers import Names
 from fastrlf.io.profiles.sources import Labels, open_source
 from fastrlf.io.profiles.times import Times
 from fastrlf.network import Network
+from fastrlf.network.internal import AnyNetwork, load_table
 
 _PIVOT_CELLS = 2_000_000
 _DAY = np.timedelta64(1, "D")
@@ -52,9 +54,11 @@ class Profiles:
     times: Times
     loads: Loads
 
-    def __init__(self, path: Path, net: Network, reading: Reading) -> None:
+    def __init__(self, path: Path, net: AnyNetwork, reading: Reading) -> None:
         self._path, self._reading, self._net = path, reading, net
-        self._names = Names(net.bus_ids.tolist(), net.bus_name.tolist())
+        self._table, self._ids = load_table(net)
+        names = net.bus_name.tolist() if isinstance(net, Network) else []
+        self._names = Names(self._ids.tolist(), names, self._table)
         self._zone = clock.zone_of(reading.timezone) if reading.timezone else None
         with _reading(path):
             self._source = source = open_source(path, self._names, reading)
@@ -119,7 +123,9 @@ class Profiles:
             if (found < 0).any():
                 at = found.argmin()
                 name = buses.texts[buses.codes[at]]
-                raise InputError(f"row {rows[at]}: the bus {name!r:.60} is unknown; correct it")
+                raise InputError(
+                    f"row {rows[at]}: the {self._table} {name!r:.60} is unknown; correct it"
+                )
             stamps, first, codes = _joint(labels, len(rows))
             pairs = zip(stamps, rows[first].tolist(), strict=True)
             known = [
@@ -129,7 +135,7 @@ class Profiles:
 
     def _open_long(self) -> None:
         self._stamps: dict[tuple[str, ...], tuple[int, int]] = {}  # their number and first row
-        listed = np.zeros(len(self._net.bus_ids), bool)
+        listed = np.zeros(len(self._ids), bool)
         for _, _, buses in self._keys():
             listed[buses] = True
         rows = np.array([row for _, row in self._stamps.values()], int)
@@ -210,7 +216,7 @@ class Profiles:
                 if repeated.any():
                     k = repeated.argmax()
                     raise InputError(
-                        f"row {rows[k]}: bus {self._net.bus_ids[buses[k]]} has this time twice; "
+                        f"row {rows[k]}: {self._table} {self._ids[buses[k]]} has this time twice; "
                         f"add "
                         "the two up, or give --timezone if the clocks go back"
                     )
@@ -229,7 +235,8 @@ class Profiles:
                 block = np.frombuffer(file.read(8 * width * height)).reshape(-1, width)
                 for step, column in np.argwhere(np.isnan(block[:, shared:]))[:1]:
                     raise InputError(
-                        f"bus {self._net.bus_ids[self._buses[column % count]]} has no row for the "
+                        f"{self._table} {self._ids[self._buses[column % count]]} has no row for "
+                        f"the "
                         f"time {self.times.values[start + step].item()}; add it"
                     )
                 yield block
@@ -242,3 +249,28 @@ class Profiles:
                 self._pivoted() if self._columns.bus >= 0 else (v for _, v in self._checked())
             ):
                 yield self.times.values[start : (start := start + len(values))], values
+
+    @property
+    def step_hours(self) -> float | None:
+        """The usual length of a step, unless the steps are only numbered."""
+        values = self.times.values
+        if values.dtype.kind not in "Mm" or len(values) < 2:
+            return None
+        return (
+            float(
+                np.median(
+                    np.diff(values)
+                    / np.timedelta64(1, "h")
+                    % (24 if values.dtype.kind == "m" else np.inf)
+                )
+            )
+            or None
+        )
+
+    def steps(self, height: int) -> Iterator[tuple[Array, dict[str, Any]]]:
+        """Times, and the arguments of `solve_series` for them."""
+        for times, values in self.chunks():
+            for start in range(0, len(values), height):
+                inputs = self.loads(values[start : start + height])
+                names = ("p_load_mw", "q_load_mvar", "source_vm_pu")
+                yield times[start : start + height], dict(zip(names, inputs, strict=True))

@@ -16,7 +16,7 @@ from fastrlf.io.tables.cells import as_ids, name_key, text_of
 from fastrlf.io.tables.headers import squash
 from fastrlf.io.tables.table import Table
 from fastrlf.network import Network
-from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
+from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, ZIP_FIELDS
 from fastrlf.network.units import base_ohm
 
 _SOURCE_TYPES = ("source", "slack", "swing", "ref", "reference", "substation", "3", "sl")
@@ -251,7 +251,7 @@ class Assembly:
             "shift_degree": lines.values("shift", 0.0),
             "in_service": lines.flags("status", True),
             "rate_mva": 0.0 if by_current else rating,
-            **{key: self._branch_pu(key) for key in END_SHUNTS},
+            **{key: self._branch_pu(key) for key in END_SHUNTS + BACK_FIELDS},
         }
         for end in ("from", "to"):
             own = lines.values(f"rate_{end}", 0.0)

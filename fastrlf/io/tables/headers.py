@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from fastrlf.io.tables.cells import Cell
-from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
+from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, ZIP_FIELDS
 
 
 class Column(NamedTuple):
@@ -122,7 +122,7 @@ _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
         "rate_to": ("rateto", _CURRENT),
         "tap": ("tap ratio tapratio", _NONE | _units("", pu=1)),
         "shift": ("shift phaseshift angle", _ANGLE),
-        **{key: (key.replace("_", "")[:-2], _PU) for key in END_SHUNTS},
+        **{key: (key.replace("_", "")[:-2], _PU) for key in END_SHUNTS + BACK_FIELDS},
         **_DEMAND,
         **_STATUS,
         **_LEVEL,

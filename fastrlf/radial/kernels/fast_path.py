@@ -32,7 +32,7 @@ from fastrlf.compiled.types import (
 from fastrlf.radial.kernels.borders import border_cost, close_borders, pin_limits
 from fastrlf.radial.kernels.elimination import eliminate, full_step, shorten, shorter_step
 from fastrlf.radial.kernels.layout import POINT, A, B, Batch, Extras, Outputs, Plan, V
-from fastrlf.radial.kernels.outputs import write_extremes, write_flows, write_supply, write_voltages
+from fastrlf.radial.kernels.outputs import watch_voltages, write_flows, write_supply, write_voltages
 from fastrlf.radial.kernels.warm_start import warm_start
 
 
@@ -225,7 +225,7 @@ def solve_many(
         if out.vm.size:
             write_voltages(plan, work, point, solved, out.vm, out.va, row)
         if watch.limits.size:
-            write_extremes(plan, work, point, solved, out.summary, watch, row)
+            watch_voltages(plan, work, point, solved, out.summary, watch, row)
         if out.supply.size:
             write_flows(plan, branches, work, point, solved, out, watch.loadings, row)
             write_supply(plan, extras, work, point, solved, out.supply, row)

@@ -7,6 +7,7 @@ joins node j to its parent i. All values are per unit; docs/architecture.md has 
 from typing import NamedTuple
 
 from fastrlf.compiled.types import Array, Floats, record
+from fastrlf.compiled.watch import Watch
 
 # z2 = r² + x², k = 1 / tap², g + jb is the node's shunt, and turn is minus the phase shift in
 # degrees. A source has its angle in `turn`.
@@ -45,9 +46,6 @@ SPINE = record("", "node up")
 A, B, V, GAP, POINT = range(5)
 # Elimination leaves P+ = P0 + P1 v_i+ and Q+ = Q0 + Q1 v_i+ where the next point will be.
 P0, Q0, P1, Q1 = range(4)
-
-# Columns of the summary of one scenario.
-VM_MIN, VM_MIN_BUS, VM_MAX, VM_MAX_BUS, UNDER, OVER, LOSS, LOADING, SUMMARY = range(9)
 
 
 class Plan(NamedTuple):
@@ -101,14 +99,6 @@ class Outputs(NamedTuple):
     supply: Floats  # p and q of each source, then the unknown of each border
     summary: Floats
     outcome: Floats  # status and iterations
-
-
-class Watch(NamedTuple):
-    """What a summary keeps over all scenarios. It is empty if no summary is wanted."""
-
-    limits: Floats  # the lowest and highest voltage that each bus allows
-    voltages: Floats  # two slots for each bus: its lowest and highest v so far
-    loadings: Floats  # a slot for each branch: its highest squared loading so far
 
 
 class Batch(NamedTuple):

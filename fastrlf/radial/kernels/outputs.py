@@ -13,27 +13,19 @@ from fastrlf.compiled.lanes import (
     magnitude,
     put,
     scatter,
-    scatter_tile,
-    smaller,
     spread,
     sqrt,
     where,
 )
+from fastrlf.compiled.outputs import no_extremes, note_voltage, write_column, write_extremes
 from fastrlf.compiled.types import WIDTH, Array, Floats
+from fastrlf.compiled.watch import LOADING, LOSS, Watch
 from fastrlf.radial.kernels.elimination import demand
 from fastrlf.radial.kernels.equations import angle_step, argument, cone
 from fastrlf.radial.kernels.layout import (
-    LOADING,
     LOOP_Q,
-    LOSS,
-    OVER,
     POINT,
     PV,
-    UNDER,
-    VM_MAX,
-    VM_MAX_BUS,
-    VM_MIN,
-    VM_MIN_BUS,
     A,
     B,
     Batch,
@@ -41,7 +33,6 @@ from fastrlf.radial.kernels.layout import (
     Outputs,
     Plan,
     V,
-    Watch,
 )
 
 ANGLE = 3  # the gap is spent once the iteration ends, so its slot takes the angle
@@ -55,20 +46,6 @@ def _turned(angle: Real, turn: float, radians: Real) -> Real:
     if any_lane(beyond):
         angle = where(beyond, angle - where(angle > 0.0, 360.0, -360.0), angle)
     return angle
-
-
-@formula
-def _write_column(
-    table: Floats, row: int, column: int, value: Real, work: Floats, stage: int
-) -> None:
-    """`scatter` for columns in rising order. Lanes wait in WIDTH slots, and go out as one tile."""
-    if work.ndim == 2:
-        if column < table.shape[1] - table.shape[1] % WIDTH:
-            put(work, stage + column % WIDTH, value)
-            if column % WIDTH == WIDTH - 1:
-                scatter_tile(table, row, column + 1 - WIDTH, work, stage)
-            return
-    scatter(table, row, column, value)
 
 
 @routine
@@ -100,36 +77,22 @@ def write_voltages(
         else:
             own = point + POINT * plan.node_of[bus]
             v, angle = get(work, own + V), get(work, own + ANGLE)
-        _write_column(vm, row, bus, sqrt(v) + blank, work, plan.ring)
-        _write_column(va, row, bus, angle, work, plan.ring + WIDTH)
+        write_column(vm, row, bus, sqrt(v) + blank, work, plan.ring)
+        write_column(va, row, bus, angle, work, plan.ring + WIDTH)
 
 
 @routine
-def write_extremes(
+def watch_voltages(
     plan: Plan, work: Floats, point: int, solved: Mask, summary: Floats, watch: Watch, row: int
 ) -> None:
     """The lowest and highest voltage of each scenario, and of each bus so far (squared)."""
     blank = where(solved, 0.0, np.nan)
-    low, high = spread(work, np.inf), spread(work, 0.0)
-    low_bus = high_bus = under = over = blank
-    extremes = watch.voltages
+    found = no_extremes(blank)
     for bus in range(len(plan.node_of)):
-        if plan.node_of[bus] == len(plan.nodes):
-            continue
-        v = get(work, point + POINT * plan.node_of[bus] + V) + blank
-        low_bus, high_bus = where(v < low, bus, low_bus), where(v > high, bus, high_bus)
-        low, high = smaller(v, low), larger(v, high)
-        lowest, highest = watch.limits[bus, 0], watch.limits[bus, 1]
-        if any_lane((v < lowest * lowest) | (v > highest * abs(highest))):
-            under, over = larger(lowest - sqrt(v), under), larger(sqrt(v) - highest, over)
-        put(extremes, 2 * bus, smaller(v, get(extremes, 2 * bus)))
-        put(extremes, 2 * bus + 1, larger(v, get(extremes, 2 * bus + 1)))
-    scatter(summary, row, VM_MIN, sqrt(low) + blank)
-    scatter(summary, row, VM_MIN_BUS, low_bus)
-    scatter(summary, row, VM_MAX, sqrt(high) + blank)
-    scatter(summary, row, VM_MAX_BUS, high_bus)
-    scatter(summary, row, UNDER, under)
-    scatter(summary, row, OVER, over)
+        if plan.node_of[bus] < len(plan.nodes):
+            v = get(work, point + POINT * plan.node_of[bus] + V) + blank
+            found = note_voltage(watch, bus, v, found)
+    write_extremes(summary, row, found)
 
 
 @formula

@@ -1,0 +1,276 @@
+"""Controls, as plain data. The same ones serve balanced and unbalanced networks.
+
+They hold settings. Taps and capacitor states are columns of the network. A branch goes by its id,
+and a generator by its id or, in a balanced network, by its position.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from fastrlf.errors import InputError
+
+Id = int | str
+Curve = Sequence[tuple[float, float]]
+Phases = int | Literal["mean", "max", "min"]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+@dataclass(frozen=True)
+class _Control:
+    name: str
+
+    def __post_init__(self) -> None:
+        for key, kind in _hints(type(self)).items():
+            object.__setattr__(self, key, value := _plain(getattr(self, key)))
+            if kind in (float, int):
+                self._require(isinstance(value, Real) and value == value, f"{key} must be a number")
+            elif get_origin(kind) is Literal:
+                self._require(value in get_args(kind), f"{key} must be one of {get_args(kind)}")
+            elif kind == Phases:
+                is_phase = isinstance(value, int) and value > 0
+                self._require(
+                    is_phase or value in ("mean", "max", "min"),
+                    f"{key} must be a phase from 1, mean, max or min",
+                )
+            elif kind == Curve and value != ():
+                try:
+                    points = np.array(value, float).reshape(len(value), 2)
+                except (TypeError, ValueError):
+                    points = np.full((1, 2), np.nan)
+                is_curve = np.isfinite(points).all() and (np.diff(points[:, 0]) > 0).all()
+                self._require(
+                    is_curve, f"{key} must be pairs of numbers, with the first ones rising"
+                )
+        self._check()
+
+    def _check(self) -> None:
+        """Rules between the fields."""
+
+    def _require(self, holds: object, rule: str) -> None:
+        if not holds:
+            raise InputError(f"the control {self.name}: {rule}")
+
+
+_HINTS: dict[type, dict[str, Any]] = {}
+
+
+def _hints(kind: type) -> dict[str, Any]:
+    if kind not in _HINTS:
+        hints = get_type_hints(kind)
+        _HINTS[kind] = {field.name: hints[field.name] for field in dataclasses.fields(kind)}
+    return _HINTS[kind]
+
+
+@dataclass(frozen=True)
+class TapRegulator(_Control):
+    """Moves a branch's tap to keep a voltage within `vm_pu` ± `band_pu` / 2.
+
+    Args:
+        terminal: Where it measures: 0 is the from end, and 1 the to end.
+        bus: A remote bus, or terminal such as "mill.2", to measure at in place of that.
+        phase: Which of the terminal's phases it measures, counted from 1, or how it joins them.
+        against: What a phase is measured against. In a delta it is the "next" or "previous" one.
+        r_ohm: With `x_ohm`, the line whose voltage drop it makes up for.
+        z_ohm: Or a drop by the magnitude of the current alone.
+        step: The change of ratio from one position to the next. Position 0 has the ratio 1.
+        max_steps: The most that it moves at once. It moves 70% of the steps that it lacks.
+        single_steps: Move one step whenever the voltage is out of band, however little.
+        rated_pu: The measured winding's rated voltage, by which it reckons those steps.
+        vm_limit_pu: The highest voltage that it allows at its own terminal.
+        delay_s: Of the controls that want to act, those with the shortest delay go first.
+        inverse_time: The delay shrinks with the distance from the set point.
+        reverse: What it does once more than `reverse_mw` flows backwards: "regulate" the other
+            side, go to "neutral", or keep to its side with the reverse settings ("cogen").
+        is_reversed: Whether it is in that mode now.
+        tap_terminal: In a balanced network, the end that has the tap changer.
+        neutral_tap: In a balanced network, the branch's `tap` at position 0.
+    """
+
+    branch: Id
+    vm_pu: float
+    band_pu: float
+    _: KW_ONLY
+    terminal: int = 1
+    bus: Id | None = None
+    phase: Phases = 1
+    against: Literal["earth", "neutral", "next", "previous"] = "earth"
+    r_ohm: float = 0.0
+    x_ohm: float = 0.0
+    z_ohm: float = 0.0
+    step: float = 0.00625
+    min_position: float = -16
+    max_position: float = 16
+    max_steps: int = 16
+    single_steps: bool = False
+    rated_pu: float = 1.0
+    vm_limit_pu: float = math.inf
+    delay_s: float = 15.0
+    inverse_time: bool = False
+    reverse: Literal["", "regulate", "neutral", "cogen"] = ""
+    reverse_mw: float = 0.1
+    reverse_vm_pu: float = 1.0
+    reverse_band_pu: float = 0.025
+    reverse_r_ohm: float = 0.0
+    reverse_x_ohm: float = 0.0
+    reverse_z_ohm: float = 0.0
+    reverse_delay_s: float = 60.0
+    neutral_delay_s: float = 2.0
+    is_reversed: bool = False
+    tap_terminal: Literal[0, 1] = 0
+    neutral_tap: float = 1.0
+
+    def _check(self) -> None:
+        self._require(
+            min(self.vm_pu, self.band_pu, self.step, self.rated_pu) > 0,
+            "vm_pu, band_pu and step must be positive",
+        )
+        is_range = -1 / self.step < self.min_position <= self.max_position
+        self._require(is_range, "its positions must rise, and keep the ratio positive")
+
+
+@dataclass(frozen=True)
+class CapacitorControl(_Control):
+    """Switches a capacitor by what it measures at one terminal of a branch.
+
+    Args:
+        capacitor: Its branch id, or those of its steps in the order in which they close. In a
+            balanced network, the bus whose `b_shunt_mvar` it changes by `step_mvar`.
+        branch: Where it measures, with `terminal`, `phase` and `against` as for a regulator.
+        by: "voltage" (p.u.) closes below `on` and opens above `off`. "mvar" (into the branch) and
+            "current" (kA) close above `on` and open below `off`.
+        vm_min_pu: A voltage override: below this it closes in any case.
+        vm_max_pu: Above this it opens in any case.
+        bus: Where the override measures, if not at the terminal.
+        dead_time_s: For this long after opening, closing waits for the other controls.
+        open_for_s: How long ago it last opened.
+        steps: In a balanced network, how many it has.
+        fixed_mvar: In a balanced network, the part of the bus's shunt that it does not switch.
+    """
+
+    capacitor: Id | Sequence[str]
+    branch: Id
+    by: Literal["voltage", "mvar", "current"]
+    on: float
+    off: float
+    _: KW_ONLY
+    terminal: int = 0
+    phase: Phases = 1
+    current_phase: Phases = 1
+    against: Literal["earth", "neutral", "next", "previous"] = "earth"
+    vm_min_pu: float = 0.0
+    vm_max_pu: float = math.inf
+    bus: Id | None = None
+    delay_s: float = 15.0
+    off_delay_s: float = 15.0
+    dead_time_s: float = 300.0
+    open_for_s: float = math.inf
+    step_mvar: float = 0.0
+    steps: int = 1
+    fixed_mvar: float = 0.0
+
+
+@dataclass(frozen=True)
+class Inverter(_Control):
+    """Makes a generator follow curves within `rating_mva`. Its stated P is what is available.
+
+    A curve is a list of points, and is flat beyond them. Voltages are the mean over the phases.
+
+    Args:
+        volt_var: By voltage, the Q that it supplies, as a share of `q_reference`.
+        volt_watt: By voltage, the most P that it supplies, as a share of `p_rated_mw`.
+        watt_pf: By P as a share of `p_rated_mw`, its power factor; negative absorbs Q.
+        q_reference: What its rating leaves "available" beside P, or its "limits".
+        p_rated_mw: By default its rating. Infinite stands for the available P.
+        priority: Which of P and Q it keeps at its rating, or whether it keeps their ratio.
+        rated_pu: The voltage that is 1 on its curves.
+    """
+
+    generator: Id
+    rating_mva: float
+    _: KW_ONLY
+    volt_var: Curve = ()
+    volt_watt: Curve = ()
+    watt_pf: Curve = ()
+    q_reference: Literal["available", "limits"] = "available"
+    q_min_mvar: float = -math.inf
+    q_max_mvar: float = math.inf
+    p_rated_mw: float = 0.0
+    priority: Literal["var", "watt", "power factor"] = "var"
+    rated_pu: float = 1.0
+
+    def _check(self) -> None:
+        self._require(
+            0 < self.rating_mva < math.inf and self.rated_pu > 0, "rating_mva must be positive"
+        )
+        self._require(self.q_min_mvar <= 0 <= self.q_max_mvar, "its reactive limits must enclose 0")
+        self._require(not (self.volt_var and self.watt_pf), "give volt_var or watt_pf, not both")
+        self._require(
+            all(0 < abs(pf) <= 1 for _, pf in self.watt_pf), "a power factor lies in (0, 1]"
+        )
+
+
+@dataclass(frozen=True)
+class Storage(_Control):
+    """Keeps a generator within the energy that it has stored. Positive P discharges it.
+
+    Args:
+        stored_mwh: What it holds now. It stays between `reserve_mwh` and `capacity_mwh`.
+        schedule_mw: The P that it is asked for in each step of a series, repeated if need be.
+        idle_mw: What it draws when it neither charges nor discharges, and loses when it does.
+    """
+
+    generator: Id
+    capacity_mwh: float
+    stored_mwh: float
+    _: KW_ONLY
+    schedule_mw: Sequence[float] = ()
+    reserve_mwh: float = 0.0
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    idle_mw: float = 0.0
+
+    def _check(self) -> None:
+        self._require(
+            0 <= self.stored_mwh <= self.capacity_mwh, "stored_mwh must lie within its capacity"
+        )
+        efficiencies = self.charge_efficiency, self.discharge_efficiency
+        self._require(all(0 < each <= 1 for each in efficiencies), "an efficiency lies in (0, 1]")
+        self._require(
+            all(isinstance(p, Real) and math.isfinite(p) for p in self.schedule_mw),
+            "its schedule must be numbers",
+        )
+
+
+Control = TapRegulator | CapacitorControl | Inverter | Storage
+_KINDS = {kind.__name__: kind for kind in get_args(Control)}
+
+
+def checked_controls(given: Iterable[Control]) -> tuple[Control, ...]:
+    controls = tuple(given) if isinstance(given, Iterable) else (given,)
+    names = set()
+    for control in controls:
+        if not isinstance(control, Control):
+            raise InputError(f"{control!r:.60} is no control; choose among {', '.join(_KINDS)}")
+        if control.name in names:
+            raise InputError(f"two controls have the name {control.name!r}; rename one")
+        names.add(control.name)
+    return controls
+
+
+def as_record(control: Control) -> dict[str, Any]:
+    return {"kind": type(control).__name__, **dataclasses.asdict(control)}
+
+
+def from_record(record: Mapping[str, Any]) -> Control:
+    return _KINDS[record["kind"]](**{key: value for key, value in record.items() if key != "kind"})

@@ -1,0 +1,1 @@
+"""The solver on the admittance matrix: for unbalanced networks, many loops, and controls."""

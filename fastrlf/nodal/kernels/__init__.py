@@ -1,0 +1,1 @@
+"""The nodal solver's Numba kernels."""
