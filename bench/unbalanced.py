@@ -42,7 +42,7 @@ def scaled(path, net, factors):
     )
 
 
-def snapshots(path, count=1024):
+def snapshots(path, count):
     result = fastrlf.solve(fastrlf.read(path, unbalanced=True))
     net = result.final_network.replace(controls=())
     p, q = scaled(path, net, [0.75, 1] * (count // 2))
@@ -158,6 +158,7 @@ def main():
     parser.add_argument("circuits", nargs="*", type=Path)
     parser.add_argument("--day", action="store_true", help="a day of minutes, with the controls")
     parser.add_argument("--scale", action="store_true", help="random trees up to a million nodes")
+    parser.add_argument("--scenarios", type=int, default=1024)
     options = parser.parse_args()
     circuits = options.circuits or [Path(__file__).parents[1] / "examples" / "feeder.dss"]
     warnings.simplefilter("ignore")
@@ -170,7 +171,12 @@ def main():
         print(table([*header, "fastrlf, s", "Ratio"], map(day, circuits)))
     else:
         header = ["Circuit", "Nodes", "Gap, p.u.", "OpenDSS, µs", "One solve, µs", "In a batch, µs"]
-        print(table([*header, "Ratio, one", "Ratio, batch"], map(snapshots, circuits)))
+        print(
+            table(
+                [*header, "Ratio, one", "Ratio, batch"],
+                [snapshots(each, options.scenarios) for each in circuits],
+            )
+        )
     print(machine())
 
 

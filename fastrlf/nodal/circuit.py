@@ -8,7 +8,13 @@ import numpy as np
 from fastrlf.compiled.types import WIDTH, Array, Floats
 from fastrlf.errors import InputError
 from fastrlf.nodal.kernels import layout
-from fastrlf.nodal.kernels.factors import factorize, find_islands, find_pattern, set_branches
+from fastrlf.nodal.kernels.factors import (
+    factorize,
+    find_heights,
+    find_islands,
+    find_pattern,
+    set_branches,
+)
 from fastrlf.nodal.kernels.layout import (
     Demand,
     Factors,
@@ -23,6 +29,7 @@ from fastrlf.nodal.model import Model, Part, entry_conductors, joined, make_part
 from fastrlf.nodal.ordering import elimination_order
 
 _FROZEN_SHARE = 0.75  # of each load's admittance, which makes frozen steps quick over a wide range
+_RUN = 4096  # places that are reordered together, so that they stay in the cache
 TRACE = 1e-13  # of an admittance: it keeps a node in the matrix, and carries nothing
 
 
@@ -96,6 +103,8 @@ class Circuit:
             (self._branch_of >= sources) & (self._branch_of < sources + len(model.sources.branches))
         )
         kept, near_sources = self._order(watched)
+        self._pattern(kept)
+        self._interleave(kept, near_sources)
         factors = self._pattern(kept)
         demand = self._demand(drives, sources)
         self.grid = Grid(factors, demand, _slots(factors, demand))
@@ -139,6 +148,20 @@ class Circuit:
         conductors["place"][used] = self.place[nodes[used]]
         return int(np.sum(ranks < removed)), int(np.sum(ranks < len(last) - last.sum()))
 
+    def _interleave(self, kept: int, near_sources: int) -> None:
+        """Reorder by height in the elimination tree, which leaves the fill as it is.
+
+        Neighbouring columns then do not wait for each other, and are of one length.
+        """
+        places, heights = np.arange(self.count), np.zeros(self.count, np.int64)
+        find_heights(self._parent, heights)
+        part = np.searchsorted([kept, near_sources], places, "right")
+        moved = np.append(
+            np.lexsort((self._widths, heights, places // _RUN, part)).argsort(), self.count
+        )
+        self.place, conductors = moved[self.place], self.wiring.conductors
+        conductors["place"] = moved[conductors["place"]]
+
     def _pattern(self, kept: int) -> Factors:
         count, places = self.count, self.wiring.conductors["place"]
         by_place = places.argsort(kind="stable")
@@ -151,7 +174,7 @@ class Circuit:
         rows = np.empty(start[-1], np.int32)
         tree[:] = -1
         find_pattern(self.wiring, incidence, tree, start[:-1].copy(), rows)
-        self._parent, by_row = tree[0], rows.argsort(kind="stable")
+        self._parent, self._widths, by_row = tree[0], sizes, rows.argsort(kind="stable")
         self.incidence = incidence._replace(
             row_start=rows[by_row].searchsorted(np.arange(count + 1)),
             row_entry=by_row.astype(np.int32),

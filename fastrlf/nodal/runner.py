@@ -12,6 +12,7 @@ from fastrlf.compiled.types import (
     CONVERGED,
     HUNTING,
     LOW_VOLTAGE,
+    STALLED,
     WIDTH,
     Array,
     Floats,
@@ -28,7 +29,7 @@ from fastrlf.nodal.kernels.tangent import descend
 from fastrlf.nodal.model import Model
 from fastrlf.nodal.panel import Panel, State, drives_of
 
-_MOST_ROUNDS = 1000
+_MOST_ROUNDS, _MOST_HOPS = 1000, 3
 _JUMPING = (3, 4, 6, 7, layout.CURRENT_LIMITED_FLIP)  # load models that are not continuous
 _NONE = np.empty(0)
 NO_WATCH = Watch(np.empty((0, 2)), _NONE, _NONE)
@@ -240,6 +241,15 @@ class Runner:
             return code, first
         self.doubts_start = False
         code, iterations = self._within_limits(net, max(self.settings.stopping.max_iter - first, 1))
+        for _ in range(_MOST_HOPS if code == STALLED else 0):
+            # Where a law jumps or bends, the cost can have a pit that only a full step gets past.
+            space, units = self.space(), self.grid.demand.units
+            if code != STALLED or not ((units["vmin"] > 0) | (units["vmax"] < np.inf)).any():
+                break
+            size = len(space.residual)
+            self.work[2 * self.grid.factors.kept :][:size] = (space.point + space.direction)[:size]
+            code, more = self._within_limits(net, self.settings.stopping.max_iter)
+            iterations += more
         self.reason = "" if code == CONVERGED else self._jump(net)
         return code, first + iterations
 
@@ -258,7 +268,8 @@ class Runner:
                     else ("generator", unit - demand.loads)
                 )
                 return (
-                    f"no solution: {label_of(net, table, own)} has model {units['model'][row]}, "
+                    f"no solution was found: {label_of(net, table, own)} has model "
+                    f"{units['model'][row]}, "
                     f"whose power jumps "
                     f"at its {key}_pu of {units[key][row]:g}, and its voltage falls into that "
                     f"jump; move that limit"

@@ -261,7 +261,7 @@ class _Reader:
         )
         law: dict[str, Any] = {
             "model": _GENERATOR_MODELS[model],
-            "outside": 1 / 3 if is_lone_delta and model != 2 else 1.0,
+            "outside": 1 / 3 if is_lone_delta else 1.0,
         }
         if kind != "generator" and model == 1 and own.flag("limitcurrent"):
             law["model"] = 10

@@ -162,3 +162,10 @@ def factorize(
             factors.upper[e] = sums[1, rows[e]] * inverse
             sums[0, rows[e]] = sums[1, rows[e]] = 0j
     return lost
+
+
+@kernel("the nodal solver")
+def find_heights(parent: Array, heights: Array) -> None:
+    for j in range(len(parent)):
+        if parent[j] >= 0:
+            heights[parent[j]] = max(heights[parent[j]], heights[j] + 1)

@@ -7,7 +7,7 @@ A law gives the factors on P and Q, divided by u². A leg's current is then U ti
 from typing import Any
 
 from fastrlf.compiled.jit import formula, routine
-from fastrlf.compiled.lanes import Real, exp, larger, log, magnitude, smaller, sqrt, where
+from fastrlf.compiled.lanes import Real, any_lane, exp, larger, log, magnitude, smaller, sqrt, where
 from fastrlf.compiled.types import Floats
 from fastrlf.nodal.kernels.layout import CURRENT_LIMITED_FLIP, SAME_RATIO, VAR_FIRST
 
@@ -26,12 +26,25 @@ def _fading(unit: Record, u: Real, at_vmin: float) -> Real:
     return (unit.vlow + (at_vmin - unit.vlow) / (unit.vmin - unit.vlow) * (u - unit.vlow)) / u
 
 
-@routine
+@formula
+def _raised(u: Real, exponent: float) -> Real:
+    """u to a power. The C library takes lanes one by one, so near 1 two series do it instead."""
+    t = (u - 1.0) / (u + 1.0)
+    s = t * t
+    tail = 1 / 7 + s * (1 / 9 + s * (1 / 11 + s * (1 / 13 + s * (1 / 15))))
+    x = (0.5 * exponent) * t * (1.0 + s * (1 / 3 + s * (1 / 5 + s * tail)))  # log of its 4th root
+    tail = 1 / 120 + x * (1 / 720 + x * (1 / 5040 + x * (1 / 40320 + x * (1 / 362880))))
+    root = 1.0 + x * (1.0 + x * (0.5 + x * (1 / 6 + x * (1 / 24 + x * tail))))
+    value, far = (root * root) * (root * root), (s > 0.0125) | (x * x > 0.015)
+    return where(far, exp(exponent * log(u)), value) if any_lane(far) else value
+
+
+@formula
 def law(unit: Record, region: Real, u: Real) -> tuple[Real, Real]:
     model, by_u = unit.model, 1.0 / u
     constant, one, top = by_u * by_u, 0.0 * u + 1.0, 1.0 / (unit.vmax * unit.vmax)
     if model == 2:
-        return one, one
+        return unit.outside * one, unit.outside * one
     below, above = unit.outside * _fading(unit, u, 1.0 / unit.vmin), unit.outside * top * one
     power = _in_bands(unit, region, below, constant, above)
     if model == 1:
@@ -39,13 +52,13 @@ def law(unit: Record, region: Real, u: Real) -> tuple[Real, Real]:
     if model == 3:
         return power, _in_bands(unit, region, below, one, above)
     if model == 4:
-        p = by_u if unit.ep == 1.0 else exp((unit.ep - 2.0) * log(u))
-        q = one if unit.eq == 2.0 else exp((unit.eq - 2.0) * log(u))
+        p = by_u if unit.ep == 1.0 else _raised(u, unit.ep - 2.0)
+        q = one if unit.eq == 2.0 else u if unit.eq == 3.0 else _raised(u, unit.eq - 2.0)
         return _in_bands(unit, region, below, p, above), _in_bands(unit, region, below, q, above)
     if model == 6 or model == 7:
         p = _in_bands(unit, region, unit.outside / (unit.vmin * unit.vmin) * one, constant, above)
         outside = unit.outside * one
-        return p, _in_bands(unit, region, outside, constant if model == 6 else one, outside)
+        return p, _in_bands(unit, region, outside, constant if model == 6 else outside, outside)
     if model >= CURRENT_LIMITED_FLIP:
         p = where(region > unit.vmin, constant, by_u / unit.vmin)
         if model == CURRENT_LIMITED_FLIP:
