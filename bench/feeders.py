@@ -12,7 +12,7 @@ def from_host(net):
     """A pandapower net as its own solver sees it, without branches of no impedance."""
     import pandapower
 
-    from fastrlf.io.pandapower_net import network_of_ppci
+    from fastrlf.adapters.pandapower import network_of_ppci
 
     pandapower.runpp(net, lightsim2grid=False, numba=False)
     return network_of_ppci(net, net._ppc["internal"])

@@ -4,6 +4,7 @@ With --simbench it instead compares every result table on two SimBench grids, an
 """
 
 import copy
+import itertools
 import logging
 import sys
 import time
@@ -13,15 +14,16 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+from pandapower import timeseries
 from pandapower.control import ConstControl, DiscreteTapControl
-from pandapower.timeseries import DFData, OutputWriter, run_timeseries
+from pandapower.timeseries import DFData, OutputWriter
 from pypower import api
 
 import fastrlf
 from bench.feeders import SIMBENCH
 from bench.peers import numbered_ppc
 from bench.timing import figure, interleave, machine, table
-from fastrlf.adapters.pandapower import runpp, solve_profiles
+from fastrlf.adapters.pandapower import run_timeseries, runpp, runpp_3ph, solve_profiles
 from fastrlf.adapters.pypower import runpf
 
 
@@ -47,35 +49,53 @@ def series(net, profiles, steps, run, logged=None, taps=False):
         writer = OutputWriter(
             net, output_path=None, log_variables=[("res_bus", "vm_pu"), *(logged or ())]
         )
-        run_timeseries(net, range(steps), verbose=False, run=run, lightsim2grid=False)
+        run(net, range(steps), verbose=False, lightsim2grid=False)
         return writer.output["res_bus.vm_pu"]
 
     return call
 
 
+def changing(net, run, lines=True):
+    """A call that first changes all loads and line lengths, in place."""
+    net, factors = copy.deepcopy(net), itertools.cycle((1.01, 1 / 1.01))
+    columns = [
+        net[t][c].values
+        for t, c in (("load", "p_mw"), ("asymmetric_load", "p_a_mw"), ("line", "length_km"))
+    ]
+
+    def call():
+        factor = next(factors)
+        for column in columns[: 2 + lines]:
+            column *= factor
+        run(net, lightsim2grid=False)
+
+    return call
+
+
 def drop_ins():
-    rows = []
-    for make in (pn.case33bw, pn.mv_oberrhein, pn.ieee_european_lv_asymmetric, pn.lv_schutterwald):
+    import simbench
+
+    rows, loops = [], (timeseries.run_timeseries, run_timeseries)
+    for make in (pn.case33bw, pn.mv_oberrhein, pn.lv_schutterwald):
         net = make()
-        calls = {
-            run: lambda run=run, net=net: run(net, lightsim2grid=False) for run in (pp.runpp, runpp)
-        }
-        rows.append(row(f"`runpp`, {make.__name__}", calls))
-    for make in (pn.case33bw, pn.mv_oberrhein):
-        net = make()
-        profiles = {
-            ("load", "p_mw"): pd.DataFrame(
-                np.outer(1 + 0.5 * np.sin(np.arange(96) / 8), net.load.p_mw), columns=net.load.index
-            )
-        }
-        settings = {
-            "voltages": {},
-            "all tables": {"logged": [("res_ext_grid", "p_mw")]},
-            "tap control": {"taps": True},
-        }
-        for label, setting in list(settings.items())[: 2 + bool(len(net.trafo))]:
-            calls = {run: series(net, profiles, 96, run, **setting) for run in (pp.runpp, runpp)}
-            rows.append(row(f"A step of `run_timeseries`, {make.__name__}, {label}", calls, 96, 5))
+        rows.append(
+            row(f"`runpp`, {make.__name__}", {run: changing(net, run) for run in (pp.runpp, runpp)})
+        )
+    net = pn.ieee_european_lv_asymmetric()
+    for label, lines in (("new loads", False), ("new loads and lines", True)):
+        calls = {run: changing(net, run, lines) for run in (pp.runpp_3ph, runpp_3ph)}
+        rows.append(row(f"`runpp_3ph`, European LV feeder, {label}", calls))
+    for code in ("1-LV-rural1--0-sw", "1-MV-urban--0-sw"):
+        net, logged = simbench.get_simbench_net(code), [("res_line", "loading_percent")]
+        profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+        calls = {run: series(net, profiles, 672, run, logged) for run in loops}
+        np.testing.assert_allclose(*(call() for call in calls.values()), atol=1e-6)
+        rows.append(row(f"`run_timeseries`, a week of {code}", calls, rounds=3))
+    net = pn.mv_oberrhein()
+    day = np.outer(1 + 0.5 * np.sin(np.arange(96) / 8), net.load.p_mw)
+    profiles = {("load", "p_mw"): pd.DataFrame(day, columns=net.load.index)}
+    calls = {run: series(net, profiles, 96, run, taps=True) for run in loops}
+    rows.append(row("`run_timeseries`, a day of mv_oberrhein with tap control", calls, rounds=3))
     print(table(["Call", "pandapower, ms", "fastrlf, ms", "Ratio"], rows))
     rows, options = [], api.ppoption(VERBOSE=0, OUT_ALL=0)
     for name in ("case33bw", "european_lv"):
@@ -101,7 +121,7 @@ def simbench_years(steps=200):
         for key in (key for key in expected if key.startswith("res_")):
             pd.testing.assert_frame_equal(found[key], expected[key], rtol=1e-6, atol=1e-4, obj=key)
         profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
-        host = series(net, profiles, steps, pp.runpp)
+        host = series(net, profiles, steps, timeseries.run_timeseries)
         solve_profiles(net, {key: frame.iloc[:8] for key, frame in profiles.items()})
         seconds, firsts = {"host": [], 1: [], None: []}, {}
         for _ in range(3):

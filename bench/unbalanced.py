@@ -10,6 +10,7 @@ import itertools
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from bench.timing import figure, machine, rounds_of, table
 from fastrlf.io.opendss.script import circuit_as_left
 from fastrlf.network import CapacitorControl, Line, Load, Source, TapRegulator
 
+METHODS = ("newton_raphson", "iterative_current")
 TIGHT = "set tolerance=1e-10 maxiterations=500 maxcontroliter=500"
 
 
@@ -132,6 +134,104 @@ def day(path):
     ]
 
 
+def grid_model(count):
+    """The European feeder of pandapower, in power-grid-model's own components."""
+    import power_grid_model as pgm
+    from pandapower.networks import ieee_european_lv_asymmetric
+
+    from fastrlf.adapters.pandapower import from_pandapower
+
+    net = ieee_european_lv_asymmetric()
+    line = net.line
+    load = net.asymmetric_load
+    unit = net.trafo.iloc[0]
+    ids = itertools.count(len(net.bus))
+
+    def rows(kind, size, **columns):
+        found = pgm.initialize_array("input", kind, size)
+        for key, values in ({"id": [next(ids) for _ in range(size)]} | columns).items():
+            found[key] = values
+        return found
+
+    # Its source has one impedance for both rotating sequences, so both grids are made stiff.
+    net.ext_grid["s_sc_max_mva"], net.trafo["mag0_percent"] = 1e9, 1e12
+    net.trafo[["pfe_kw", "i0_percent"]], ends = 0.0, {"from_status": 1, "to_status": 1}
+    net.trafo[["vk0_percent", "vkr0_percent"]] = net.trafo[["vk_percent", "vkr_percent"]]
+    ohms = {
+        f"{k}{n or 1}".replace("00", "0"): line[f"{k}{n}_ohm_per_km"] * line.length_km
+        for k in "rx"
+        for n in ("", "0")
+    }
+    farads = {f"c{n or 1}": line[f"c{n}_nf_per_km"] * line.length_km * 1e-9 for n in ("", "0")}
+    watts = {
+        f"{k}_specified": 1e6
+        * load.filter(regex=f"^{k}_[abc]").to_numpy()
+        * load[["scaling"]].to_numpy()
+        for k in "pq"
+    }
+    windings = {"u1": 1e3 * unit.vn_hv_kv, "u2": 1e3 * unit.vn_lv_kv, "sn": 1e6 * unit.sn_mva}
+    windings |= {
+        "uk": unit.vk_percent / 100,
+        "pk": 1e4 * unit.vkr_percent * unit.sn_mva,
+        "i0": 0,
+        "p0": 0,
+    }
+    windings |= {"winding_from": 2, "winding_to": 1, "clock": 1, "tap_side": 0}
+    windings |= {f"tap_{key}": 0 for key in ("pos", "min", "max", "nom", "size")}
+    data = {
+        "node": rows("node", len(net.bus), id=net.bus.index, u_rated=1e3 * net.bus.vn_kv),
+        "line": rows(
+            "line",
+            len(line),
+            from_node=line.from_bus,
+            to_node=line.to_bus,
+            tan1=0,
+            tan0=0,
+            **ends,
+            **ohms,
+            **farads,
+        ),
+        "transformer": rows(
+            "transformer", 1, from_node=unit.hv_bus, to_node=unit.lv_bus, **ends, **windings
+        ),
+        "source": rows(
+            "source", 1, node=net.ext_grid.bus, status=1, u_ref=net.ext_grid.vm_pu, sk=1e15
+        ),
+        "asym_load": rows("asym_load", len(load), node=load.bus, status=1, type=0, **watts),
+    }
+    model, ours = pgm.PowerGridModel(data), from_pandapower(net, unbalanced=True)
+    factors = np.random.default_rng(0).uniform(0.5, 1.5, (count, len(load), 3))
+    update = {"asym_load": {key: factors * each for key, each in watts.items()}}
+    p, q = (each.reshape(count, -1) / 1e6 for each in update["asym_load"].values())
+    wanted = {
+        "symmetric": False,
+        "error_tolerance": 1e-6,
+        "output_component_types": {"node": ["u_pu", "u_angle"]},
+    }
+    found = []
+    for label, per, more, call in (
+        ("One solve", 1, {}, lambda: fastrlf.solve(ours)),
+        (
+            "In a batch",
+            count,
+            {"update_data": update},
+            lambda: fastrlf.solve_batch(ours, p, q, threads=1),
+        ),
+    ):
+        calls = {
+            m: partial(model.calculate_power_flow, calculation_method=m, **wanted, **more)
+            for m in METHODS
+        }
+        for each in calls.values():
+            np.testing.assert_allclose(
+                each()["node"]["u_pu"].ravel(), call().vm_pu.ravel(), atol=2e-6
+            )
+        *theirs, own = rounds_of(calls | {"fastrlf": call}, 5, 0.1).values()
+        micro = (figure(np.median(each) * 1e6 / per) for each in (*theirs, own))
+        found.append([label, *micro, spread(min(theirs, key=np.median) / own)])
+    return table(["European LV feeder, µs", *METHODS, "fastrlf", "Ratio"], found)
+
+
 def scale(buses):
     """A random tree of three-phase lines, with a load on one phase of each bus."""
     rng, z = np.random.default_rng(0), np.eye(3) * (0.02 + 0.02j) + 0.01 + 0.01j
@@ -177,6 +277,7 @@ def main():
                 [snapshots(each, options.scenarios) for each in circuits],
             )
         )
+        print(grid_model(options.scenarios))
     print(machine())
 
 

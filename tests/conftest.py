@@ -24,6 +24,9 @@ settings.load_profile("seeded")
 # These start other processes, or wait for pandapower's and Dask's own work.
 SLOW = (
     "adapters/test_pandapower",
+    "adapters/test_pandapower_nets",
+    "adapters/test_pandapower_phases",
+    "adapters/test_pandapower_series",
     "project/test_install",
     "project/test_docs",
     "solving/test_dask",

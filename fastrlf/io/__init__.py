@@ -21,11 +21,12 @@ _READERS = {
     ".mat": ("matpower", "read_mat"),
     ".dss": ("opendss.equivalent", "read_dss"),
     ".npz": ("archive", "read_archive"),
-    ".json": ("pandapower_net", "read_json"),
+    ".json": ("pandapower.files", "read_json"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"), _TABLES),
 }
 _UNBALANCED = {
     ".dss": ("opendss.unbalanced", "read_unbalanced"),
+    ".json": ("pandapower.files", "read_json_phases"),
     ".npz": _READERS[".npz"],
 }
 _WRITERS = {

@@ -14,6 +14,7 @@ ROOT_3 = math.sqrt(3)
 POSITIVE_SEQUENCE = np.exp(-2j * np.pi / 3 * np.arange(3))
 # Phase values from those of the zero, positive and negative sequence.
 FROM_SEQUENCES = np.array([np.ones(3), POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj()]).T
+_EACH_SEQUENCE = np.einsum("as,bs->sab", FROM_SEQUENCES, FROM_SEQUENCES.conj() / 3)
 # Of a switch, per unit on 1 MVA. Its voltage drop and the digits that it costs are both about 1e-8.
 SWITCH_PU = 1e-8
 _NEXT = np.roll(np.eye(3), 1, axis=1)
@@ -28,7 +29,7 @@ def symmetric(positive: complex, zero: complex, size: int) -> Array:
 def in_phases(zero: ArrayLike, positive: ArrayLike, negative: ArrayLike) -> Array:
     """Matrices (..., 3t, 3t) between phases, from those (..., t, t) of the three sequences."""
     parts = np.array(np.broadcast_arrays(zero, positive, negative), complex)
-    y = np.einsum("s...ij,as,bs->...iajb", parts, FROM_SEQUENCES, FROM_SEQUENCES.conj() / 3)
+    y = np.tensordot(parts, _EACH_SEQUENCE, (0, 0)).swapaxes(-3, -2)
     return y.reshape(*parts.shape[1:-2], 3 * parts.shape[-1], 3 * parts.shape[-1])
 
 
@@ -36,6 +37,13 @@ def pi_section(series: Array, shunt: Array | float = 0.0) -> Array:
     own = series + shunt / 2
     return np.concatenate(
         [np.concatenate([own, -series], -1), np.concatenate([-series, own], -1)], -2
+    )
+
+
+def two_port(there: Array, back: Array, at_from: Array, at_to: Array, turn: ArrayLike) -> Array:
+    """(branches, 2, 2), from the admittances in series and at the ends, and the phase shifts."""
+    return np.array([[there + at_from, -there * turn], [-back / turn, back + at_to]]).transpose(
+        2, 0, 1
     )
 
 

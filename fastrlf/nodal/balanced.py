@@ -8,6 +8,7 @@ from fastrlf.compiled.types import Array, Floats, Generation, Inputs
 from fastrlf.network import CapacitorControl, Network
 from fastrlf.network.generators import divide_generation
 from fastrlf.network.internal import places
+from fastrlf.network.matrices import two_port
 from fastrlf.network.states import closed_steps
 from fastrlf.network.units import bus_kv, mva_per_ka, ratings_mva
 from fastrlf.nodal.model import Holders, Model, Part, inverse_square, joined, make_part, make_units
@@ -23,9 +24,7 @@ def branch_matrices(net: Network, least: float = 0.0) -> Array:
     there, back = (1 / np.where(np.abs(each) < least, 1j * least, each) for each in (z, back))
     at_from = net.g_from_pu + 1j * (net.b_pu / 2 + net.b_from_pu)
     at_to = net.g_to_pu + 1j * (net.b_pu / 2 + net.b_to_pu)
-    return np.array([[there + at_from, -there * turn], [-back / turn, back + at_to]]).transpose(
-        2, 0, 1
-    )
+    return two_port(there, back, at_from, at_to, turn)
 
 
 def _branches(net: Network) -> Part:

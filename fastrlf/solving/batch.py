@@ -1,5 +1,6 @@
 """Solve one network for many scenarios: each on its own, or in time order."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -112,6 +113,14 @@ def _request(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None)
     return Request(
         wanted, options, None if threads is None else checks.whole("threads", threads, 1), hours
     )
+
+
+def solve_found(net: AnyNetwork, given: Mapping[str, Any], warns: bool) -> dict[str, Any]:
+    """The results of `solve_batch` with these arguments, unchecked and by their names."""
+    bound = inspect.signature(solve_batch).bind(net, **given)
+    bound.apply_defaults()
+    request = _request(net, bound.arguments, None)
+    return solve_scenarios(Scenarios(net, bound.arguments), request, warns)
 
 
 def _solve(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> BatchResult:

@@ -148,7 +148,7 @@ def _note_lost(scenarios: Scenarios, lost: list[tuple[Array, float]]) -> None:
         lost.append((reach.unsupplied, scenarios.most_load(reach.lost_loads)))
 
 
-def _merge(whole: dict[str, Any], count: int, rows: Array, part: dict[str, Any]) -> None:
+def merge_rows(whole: dict[str, Any], count: int, rows: Array, part: dict[str, Any]) -> None:
     for name, values in part.items():
         if name in OVER_SCENARIOS:
             whole[name] = OVER_SCENARIOS[name](whole.get(name, values), values)
@@ -173,7 +173,7 @@ def solve_scenarios(scenarios: Scenarios, request: Request, warns: bool = True) 
         _note_lost(part, lost)
         results = _solve_network(part, request, threads)
         with lock:
-            _merge(found, scenarios.count, rows, results)
+            merge_rows(found, scenarios.count, rows, results)
         return results.get("final_network", part.net)
 
     def apart(numbers: Iterator[int]) -> None:

@@ -61,7 +61,8 @@ def _device(rng, name, bus, phases, kv, kw):
     text += "conn=delta " * is_delta
     kind, kw = rng.choice(["load"] * 6 + ["generator", "pvsystem"]), kw * rng.uniform(0.2, 1)
     if kind == "pvsystem":
-        return f"new pvsystem.{name} {text} pmpp={kw} kva={kw * 1.1} pf=-0.95 model={rng.integers(1, 3)}"
+        text += f"model={rng.integers(1, 3)}"
+        return f"new pvsystem.{name} {text} pmpp={kw} kva={kw * 1.1} pf=-0.95"
     if kind == "generator":
         return (
             f"new generator.{name} {text} kw={kw} kvar={kw / 4} model={rng.choice([1, 2, 4, 5, 7])}"

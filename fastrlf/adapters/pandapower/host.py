@@ -1,0 +1,138 @@
+"""What the drop-ins owe to pandapower itself: its errors, its frames, and what its loops read."""
+
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fastrlf.compiled.types import Array, Floats
+from fastrlf.errors import (
+    ConvergenceError,
+    InputError,
+    MissingExtraError,
+    UnsupportedError,
+    optional,
+    warn,
+)
+from fastrlf.io.pandapower.tables import Net, Settings, Tables, settings_of
+from fastrlf.io.pandapower.wiring import Wiring
+from fastrlf.network import ppc as mp
+from fastrlf.network.matrices import two_port
+
+pandapower, pandas = optional("pandapower", "pandapower"), optional("pandas", "pandapower")
+if int(pandapower.__version__.partition(".")[0]) < 3:
+    raise MissingExtraError(
+        f"this is pandapower {pandapower.__version__}, and fastrlf needs 3.0 or later; upgrade it"
+    )
+
+Columns = Mapping[str, Array | Callable[[], Array]]  # those that cost time are functions
+
+
+class NotConvergedError(ConvergenceError, pandapower.LoadflowNotConverged):  # type: ignore[name-defined]
+    """pandapower's LoadflowNotConverged, and a fastrlf error too."""
+
+
+class _RefusedError(InputError, UserWarning):
+    """pandapower raises a UserWarning for a faulty net."""
+
+
+class _NotModelledError(UnsupportedError, NotImplementedError):
+    """And this for what it cannot do."""
+
+
+def tables_of(net: Net, passed: Mapping[str, Any]) -> Tables:
+    if not isinstance(net, pandapower.pandapowerNet):
+        raise InputError(f"expected a pandapower net, not {type(net).__name__}")
+    return Tables(net, settings_of(net, passed))
+
+
+def not_default(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Only these overrule a net's stored options."""
+    usual = Settings._field_defaults
+    return {
+        k: v for k, v in arguments.items() if k in usual and not (np.isscalar(v) and v == usual[k])
+    }
+
+
+@contextmanager
+def hosts_errors() -> Iterator[None]:
+    try:
+        yield
+    except UnsupportedError as error:
+        raise _NotModelledError(str(error)) from None
+    except InputError as error:
+        raise _RefusedError(str(error)) from None
+
+
+@cache
+def _header(names: tuple[str, ...]) -> Any:
+    return pandas.Index(names)
+
+
+def store(net: Net, name: str, columns: Columns | None, suffix: str = "") -> None:
+    """Without columns, a table is left with NaN in the rows of its elements."""
+    key, index = f"res_{name}{suffix}", net[name].index
+    if columns is not None:
+        values = np.array([each() if callable(each) else each for each in columns.values()], float)
+        net[key] = pandas.DataFrame(values.T, index, _header(tuple(columns)).view(), copy=False)
+    elif key in net:
+        old, header = net[key], net.get(f"_empty_{key}", net[key]).columns
+        if len(index) or len(old.index) or not old.columns.equals(header):
+            net[key] = pandas.DataFrame(np.nan, index, header)
+
+
+def leave_case(
+    net: Net, wiring: Wiring, vm: Floats, va: Floats, supplied: Array, flows: bool
+) -> dict[str, Any]:
+    """What pandapower's OutputWriter reads of `net._ppc`: plain arrays over the supplied nodes.
+
+    If it logs nothing but voltages, it derives the `flows` of all steps from the last branches.
+    """
+    kept = supplied & (wiring.leader == np.arange(len(vm)))
+    count, own = int(kept.sum()), wiring.branches
+    row = np.where(supplied, (np.cumsum(kept) - 1)[wiring.leader], count)
+    bus, lookup = np.zeros((count + 1, 13)), np.full(wiring.bus.ids.max() + 1, -1)
+    bus[:count, mp.VM] = vm[kept]
+    bus[:count, mp.VA] = va[kept]
+    bus[:count, mp.BASE_KV] = wiring.kv[kept]
+    bus[:count, mp.BUS_TYPE], bus[count, mp.BUS_TYPE] = mp.PQ, mp.ISOLATED
+    lookup[wiring.bus.ids] = row[: wiring.bus.size]
+    ranges = {name: (rows.start, rows.stop) for name, rows in wiring.rows.items()}
+    net["_pd2ppc_lookups"] = {"bus": lookup, "branch": ranges}
+    internal: dict[str, Any] = {"bus": bus[:count], "baseMVA": wiring.base}
+    case = {"bus": bus, "baseMVA": wiring.base, "internal": internal}
+    if flows:
+        from scipy.sparse import csr_matrix
+
+        on = own["on"] & supplied[own["start"]] & (own["z"] != 0)
+        ends = np.c_[row[own["start"]], row[own["end"]]][on]
+        z = own["z"][on]
+        b = 0.5j * own["b"][on]
+        turn = np.exp(1j * np.radians(own["shift"][on]))
+        scale = np.c_[1 / own["tap"][on], np.ones(len(z))]
+        y = two_port(
+            1 / z, 1 / (z + own["back"][on]), own["y_from"][on] + b, own["y_to"][on] + b, turn
+        )
+        y = y * scale[:, :, None] * scale[:, None]
+        for end, key in enumerate(("Yf", "Yt")):
+            internal[key] = csr_matrix(
+                (y[:, end].ravel(), ends.ravel(), 2 * np.arange(len(z) + 1)), (len(z), count)
+            )
+        internal |= {
+            "branch": ends,
+            "branch_is": on,
+            "checksum": zlib.crc32(y.tobytes() + ends.tobytes()),
+        }
+        case["branch"] = np.zeros((len(on), 0))
+        if (net.get("_ppc") or {}).get("internal", {}).get(
+            "checksum", internal["checksum"]
+        ) != internal["checksum"]:
+            warn(
+                "branches changed in a time series that logs only voltages and derives its flows "
+                "from the last step's branches; use fastrlf's run_timeseries, or pass recycle=False"
+            )
+    net["_ppc"] = case
+    return case

@@ -1,0 +1,1 @@
+"""pandapower nets as networks, from their public tables. Nothing here needs pandapower itself."""
