@@ -10,12 +10,9 @@ SIMBENCH = ("1-MVLV-rural-all-0-sw", "1-MVLV-urban-all-0-sw")
 
 def from_host(net):
     """A pandapower net as its own solver sees it, without branches of no impedance."""
-    import pandapower
+    from pandapower.converter.pypower import to_ppc
 
-    from fastrlf.adapters.pandapower import network_of_ppci
-
-    pandapower.runpp(net, lightsim2grid=False, numba=False)
-    return network_of_ppci(net, net._ppc["internal"])
+    return fastrlf.Network.from_ppc(to_ppc(net, init="flat"))
 
 
 def load(name):

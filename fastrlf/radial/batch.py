@@ -69,9 +69,6 @@ class TreeLanes:
         plan = self._tree.plan
         extras = self._extras
         out.outcome[:] = BAD_PIVOT
-        if not self._tree.fits_dense:
-            out.supply[:] = out.summary[:] = np.nan
-            return out.outcome[:, 0]
         if self._reduction is not None:
             reduced = batch._replace(removed=self._reduction.removed)
             solve_many(self._reduction.plan, extras, work, inputs, reduced, out, self._stopping)

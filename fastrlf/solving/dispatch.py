@@ -133,11 +133,14 @@ def lanes_for(
     hours: float | None,
 ) -> Lanes:
     """`hours` makes it a series."""
-    if isinstance(net, Network) and not (needs_nodal(net, options) or varies_generation):
+    is_plain = not (needs_nodal(net, options) or varies_generation)
+    if isinstance(net, Network) and is_plain and tree_of(net).fits_dense:
         return TreeLanes(net, count, wanted, options.stopping, options.q_limits)
     from fastrlf.nodal.batch import NodalLanes
 
-    return NodalLanes(net, nodal_of(net), count, wanted, nodal_settings(net, options), hours)
+    lanes = NodalLanes(net, nodal_of(net), count, wanted, nodal_settings(net, options), hours)
+    lanes.doubts_failures = is_plain  # the paper's variables may still find a solution
+    return lanes
 
 
 def run_nodal(
@@ -169,6 +172,8 @@ def run(
         found = solve_on_tree(net, tree, inputs, stopping, options.q_limits, start)
         if found is not None:
             return found
+    elif options.is_fast and (nodal := run_nodal(net, inputs, options, earlier)).code == CONVERGED:
+        return nodal
     from fastrlf.paper.general import run_general  # loads SciPy
 
     return run_general(net, inputs, options, start)

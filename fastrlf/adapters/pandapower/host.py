@@ -21,6 +21,7 @@ from fastrlf.io.pandapower.tables import Net, Settings, Tables, settings_of
 from fastrlf.io.pandapower.wiring import Wiring
 from fastrlf.network import ppc as mp
 from fastrlf.network.matrices import two_port
+from fastrlf.result.solution import FLOWS
 
 pandapower, pandas = optional("pandapower", "pandapower"), optional("pandas", "pandapower")
 if int(pandapower.__version__.partition(".")[0]) < 3:
@@ -84,6 +85,43 @@ def store(net: Net, name: str, columns: Columns | None, suffix: str = "") -> Non
             net[key] = pandas.DataFrame(np.nan, index, header)
 
 
+def leave_options(net: Net, settings: Settings, passed: Mapping[str, Any]) -> None:
+    """Controllers and other functions of pandapower look them up in the net."""
+    init = settings.init if isinstance(settings.init, str) else ""
+    if (
+        init == "results"
+        and len(net["res_bus"])
+        and not net["res_bus"].index.equals(net["bus"].index)
+    ):
+        raise _RefusedError("init='results' needs res_bus to have the index of bus; leave init out")
+    own = {"mode": "pf", "ac": True, "numba": True, "recycle": None, "only_v_results": False}
+    own |= {
+        "init_vm_pu": "flat",
+        "init_va_degree": "dc",
+        "init_results": False,
+        "lightsim2grid": False,
+    }
+    own |= {"delta": settings.delta_q, "p_lim_default": 1e9, "q_lim_default": 1e9}
+    plain = {key: value for key, value in passed.items() if np.isscalar(value)}
+    net["_options"] = own | settings._asdict() | dict(net.get("user_pf_options") or {}) | plain
+
+
+def add_powers(case: dict[str, Any], wiring: Wiring, result: Any) -> None:
+    """The loads and flows of a solved case, in MATPOWER's columns."""
+    network, bus, row = result.network, case["bus"], case.pop("rows")
+    for column, loads in ((mp.PD, network.p_load_mw), (mp.QD, network.q_load_mvar)):
+        bus[:-1, column] = np.bincount(row, loads, len(bus))[:-1]
+    own, branch = wiring.branches, case["branch"]
+    branch[:, mp.F_BUS] = row[own["start"]]
+    branch[:, mp.T_BUS] = row[own["end"]]
+    branch[:, mp.BR_STATUS] = own["on"]
+    for key, column in mp.BRANCH_COLUMNS.items():
+        branch[:, column] = getattr(network, key)
+    branch[:, mp.BRANCH_COLUMNS["b_pu"]] += 2 * network.b_from_pu
+    for column, key in enumerate(FLOWS, 13):
+        branch[:, column] = getattr(result, key)
+
+
 def leave_case(
     net: Net, wiring: Wiring, vm: Floats, va: Floats, supplied: Array, flows: bool
 ) -> dict[str, Any]:
@@ -103,7 +141,7 @@ def leave_case(
     ranges = {name: (rows.start, rows.stop) for name, rows in wiring.rows.items()}
     net["_pd2ppc_lookups"] = {"bus": lookup, "branch": ranges}
     internal: dict[str, Any] = {"bus": bus[:count], "baseMVA": wiring.base}
-    case = {"bus": bus, "baseMVA": wiring.base, "internal": internal}
+    case = {"bus": bus, "branch": np.zeros((wiring.count, 17)), "internal": internal, "rows": row}
     if flows:
         from scipy.sparse import csr_matrix
 
@@ -126,7 +164,6 @@ def leave_case(
             "branch_is": on,
             "checksum": zlib.crc32(y.tobytes() + ends.tobytes()),
         }
-        case["branch"] = np.zeros((len(on), 0))
         if (net.get("_ppc") or {}).get("internal", {}).get(
             "checksum", internal["checksum"]
         ) != internal["checksum"]:

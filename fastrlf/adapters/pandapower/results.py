@@ -136,8 +136,12 @@ class Results:
         return np.where(wiring.bus_on, total, np.nan)
 
     def _bus(self) -> Columns:
-        size = self.grid.wiring.bus.size
-        voltages = {key: getattr(self.found, key)[..., :size] for key in ("vm_pu", "va_degree")}
+        wiring = self.grid.wiring  # joined buses get the very same digits
+        rows = wiring.leader[: wiring.bus.size]
+        voltages = {
+            key: partial(np.take, getattr(self.found, key), rows, -1)
+            for key in ("vm_pu", "va_degree")
+        }
         return voltages | {key: partial(self._at_buses, key) for key in ("p_mw", "q_mvar")}
 
     def _ends(self, name: str, *sides: str) -> dict[str, End]:
@@ -158,10 +162,9 @@ class Results:
         found = _flows(ends) | {"i_ka": current} | _columns(ends, "vm_{}_pu", "va_{}_degree")
         found["loading_percent"] = loading
         if self.grid.tables.settings.consider_line_temperature:
-            table = self.grid.tables["line"]
-            ohms = wiring.kv[wiring.at("line", "from_bus")] ** 2 / wiring.base
-            per_km = ohms * table.number("parallel") / table.number("length_km")
-            found["r_ohm_per_km"] = wiring.branches["z"][wiring.rows["line"]].real * per_km
+            found["r_ohm_per_km"] = (
+                self.grid.tables["line"].number("r_ohm_per_km") * wiring.warming()
+            )
         return found
 
     def _loading(self, name: str, ends: dict[str, End]) -> Floats:

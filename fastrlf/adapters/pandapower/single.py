@@ -91,8 +91,7 @@ def runpp(
         optional("pandapower.control", "pandapower").run_control(net, **passed | {"run": runpp})
         return
     net["converged"] = net["OPF_converged"] = False
-    net["_options"] = {"mode": "pf", "ac": True, "numba": True} | kwargs | tables.settings._asdict()
-    net["_options"].pop("run", None)
+    host.leave_options(net, tables.settings, passed)
     net.pop("res_cost", None)
     started, results = time.perf_counter(), None
     try:
@@ -116,6 +115,7 @@ def runpp(
         }
         if not result.converged:
             raise host.NotConvergedError(f"Power Flow did not converge: {result.message}", result)
+        host.add_powers(case, grid.wiring, result)
         grid.warn_of_mean_shares()
         results = Results(grid, result, grid.drawn, (p, q))
     finally:  # an earlier call's results must not pass for this one's

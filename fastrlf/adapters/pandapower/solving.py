@@ -108,6 +108,15 @@ class Slack:
             )
         self.weights = weights / weights.sum()
         self._wards = units.rows.get("xward", slice(0, 0))  # theirs goes in at the bus itself
+        sharing = np.isin(
+            grid.wiring.leader[grid.wiring.at("xward")], grid.wiring.leader[units.at[units.on]]
+        )
+        for row in np.flatnonzero(sharing & (weights[self._wards] != 0)).tolist():
+            raise UnsupportedError(
+                f"{grid.tables['xward'].label(row)} has a slack_weight at a bus whose voltage is "
+                f"held; "
+                "give that weight to the unit there"
+            )
         self.amount = float(
             np.delete(network.p_load_mw, lost).sum()
             - units.p[units.on & ~np.isin(units.at, lost)].sum()

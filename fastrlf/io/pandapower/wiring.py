@@ -66,6 +66,12 @@ class Wiring:
         self.kv = np.append(self.kv, kv)
         return np.arange(len(self.kv) - len(kv), len(self.kv))
 
+    def warming(self) -> Floats:
+        """The factor on each line's resistance."""
+        table = self.tables["line"]
+        alpha = table.number("alpha", 0 if "alpha" in table else _COPPER)
+        return 1 + alpha * (table.need("temperature_degree_celsius", table.flag("in_service")) - 20)
+
     def line_values(self, middle: str = "") -> tuple[Array, Array]:
         """The series impedance and the whole shunt. `middle` is "0" for the zero sequence."""
         table = self.tables["line"]
@@ -76,8 +82,7 @@ class Wiring:
             for key in ("r{}_ohm_per_km", "x{}_ohm_per_km", "c{}_nf_per_km")
         )
         if self.tables.settings.consider_line_temperature:
-            alpha = table.number("alpha", 0 if "alpha" in table else _COPPER)
-            r = r * (1 + alpha * (table.need("temperature_degree_celsius", on) - 20))
+            r = r * self.warming()
         y = (
             table.number(f"g{middle}_us_per_km", 0) * 1e-6
             + 2e-9j * np.pi * checks.positive("f_hz", self.tables.net.get("f_hz")) * c
