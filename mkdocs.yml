@@ -22,7 +22,7 @@ nav:
   - index.md
   - install.md
   - tutorial.md
-  - Using it: [commands.md, files.md, networks.md, unbalanced.md, batches.md, controls.md, failures.md]
+  - Using it: [commands.md, files.md, networks.md, unbalanced.md, batches.md, controls.md, planning.md, failures.md]
   - Other tools: [opendss.md, pandapower.md, pypower.md]
   - The method: [methods.md, manifolds.md, paper.md, architecture.md]
   - performance.md

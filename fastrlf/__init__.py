@@ -29,6 +29,10 @@ _HOMES = {
     "UnbalancedNetwork": "network",
     "UnbalancedResult": "result.unbalanced",
     "solve_series": "solving.batch",
+    "admittance_matrix": "studies.slopes",
+    "hosting_capacity": "studies.hosting",
+    "optimize": "studies.optimum",
+    "sensitivities": "studies.slopes",
     "approximate": "studies.approximants",
     "case": "cases",
     "loadability": "studies.limit",
@@ -51,10 +55,14 @@ __all__ = [
     "UnbalancedNetwork",
     "UnbalancedResult",
     "UnsupportedError",
+    "admittance_matrix",
     "approximate",
     "case",
+    "hosting_capacity",
     "loadability",
+    "optimize",
     "read",
+    "sensitivities",
     "solve",
     "solve_batch",
     "solve_series",
@@ -71,7 +79,10 @@ if TYPE_CHECKING:
     from fastrlf.solving.batch import solve_batch, solve_series
     from fastrlf.solving.single import solve
     from fastrlf.studies.approximants import approximate
+    from fastrlf.studies.hosting import hosting_capacity
     from fastrlf.studies.limit import loadability
+    from fastrlf.studies.optimum import optimize
+    from fastrlf.studies.slopes import admittance_matrix, sensitivities
 else:
 
     def __getattr__(name: str) -> object:

@@ -80,7 +80,9 @@ def names(name: str, values: Any, count: int) -> Array:
     """A read-only column of text, in which "" is no name."""
     array = np.array(values, str)
     if array.shape not in ((), (count,)):
-        raise InputError(f"{name} has the shape {array.shape}; give one name for each bus")
+        raise InputError(
+            f"{name} has the shape {array.shape}; give one text for each of {count} rows"
+        )
     return frozen(array) if array.ndim else np.broadcast_to(array, count)
 
 

@@ -1,4 +1,4 @@
-"""A drop-in `runpf` for PYPOWER. See docs/pypower.md."""
+"""Drop-ins for PYPOWER's `runpf` and `runopf`. See docs/pypower.md."""
 
 import io
 import os
@@ -10,19 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf.errors import InputError, UnsupportedError, optional
+from fastrlf.errors import ConvergenceError, InputError, UnsupportedError, optional
 from fastrlf.io.files import naming, read_text, require_writable, same_file, whole_or_nothing
 from fastrlf.io.matpower import case_in, network_of_case
 from fastrlf.network import Network
 from fastrlf.network import ppc as mp
 from fastrlf.network.generators import share_reactive
+from fastrlf.network.internal import label_of
 from fastrlf.options import DEFAULT, checked_options
 from fastrlf.result import Result
+from fastrlf.result.optimal import OptimalResult
 from fastrlf.result.solution import FLOWS
 from fastrlf.solving.dispatch import inputs_of
 from fastrlf.solving.single import solve_checked
+from fastrlf.studies.optimum import optimize
 
-__all__ = ["runpf"]
+__all__ = ["runopf", "runpf"]
 
 
 def _read_m(path: Path) -> dict[str, Any]:
@@ -105,6 +108,19 @@ def _store(ppc: dict[str, Any], result: Result) -> None:
         gen[rows, mp.QG] = share_reactive(total, gen[rows, mp.QMIN], gen[rows, mp.QMAX])
 
 
+def _network_of(ppc: dict[str, Any]) -> Network:
+    """The caller's bus numbers go into the network, so that messages use them."""
+    numbers, case = ppc["order"]["bus"]["i2e"], dict(ppc)
+    for key, columns in (
+        ("bus", [mp.BUS_I]),
+        ("gen", [mp.GEN_BUS]),
+        ("branch", [mp.F_BUS, mp.T_BUS]),
+    ):
+        case[key] = ppc[key].copy()
+        case[key][:, columns] = numbers[ppc[key][:, columns].astype(int)]
+    return Network.from_ppc(_with_reference(case))
+
+
 def runpf(
     casedata: Any = None, ppopt: dict[str, Any] | None = None, fname: str = "", solvedcase: str = ""
 ) -> tuple[dict[str, Any], int]:
@@ -123,16 +139,7 @@ def runpf(
         raise UnsupportedError("ENFORCE_Q_LIMS=2 (one limit at a time) is not supported; use 1")
     saved = _targets(casedata, fname, solvedcase)
     ppc, started = api.ext2int(_load(api, casedata)), time.perf_counter()
-    # The caller's bus numbers go into the network, so that messages use them.
-    numbers, case = ppc["order"]["bus"]["i2e"], dict(ppc)
-    for key, columns in (
-        ("bus", [mp.BUS_I]),
-        ("gen", [mp.GEN_BUS]),
-        ("branch", [mp.F_BUS, mp.T_BUS]),
-    ):
-        case[key] = ppc[key].copy()
-        case[key][:, columns] = numbers[ppc[key][:, columns].astype(int)]
-    network = Network.from_ppc(_with_reference(case))
+    network = _network_of(ppc)
     settings = checked_options(
         tol=max(min(options["PF_TOL"], DEFAULT.tol), 1e-10),
         max_iter=None if options["PF_MAX_IT"] == defaults["PF_MAX_IT"] else options["PF_MAX_IT"],
@@ -140,17 +147,96 @@ def runpf(
     result = solve_checked(network, inputs_of(network), settings, None, False)
     _store(ppc, result)
     ppc["et"], ppc["success"] = time.perf_counter() - started, int(result.converged)
+    results = _finish(api, ppc, options, result.message, fname, saved if solvedcase else None)
+    return results, results["success"]
+
+
+def _finish(
+    api: Any,
+    ppc: dict[str, Any],
+    options: dict[str, Any],
+    message: str,
+    fname: str,
+    saved: Path | None,
+) -> dict[str, Any]:
+    """Back in the caller's numbering, printed and saved."""
     results = api.int2ext(ppc)
     for key, powers in (("gen", slice(mp.PG, mp.QG + 1)), ("branch", slice(mp.PF, mp.QT + 1))):
         results[key][np.asarray(results["order"][key]["status"]["off"], int), powers] = 0
     if options["VERBOSE"]:
-        print(f"fastrlf: {result.message}")
-    if result.converged and fname:
+        print(f"fastrlf: {message}")
+    if results["success"] and fname:
         api.printpf(results, text := io.StringIO(), options)
         with naming(f"cannot write {fname}"), open(fname, "a") as report:
             report.write(text.getvalue())
-    elif result.converged:
+    elif results["success"]:
         api.printpf(results, sys.stdout, options)
-    if solvedcase:
+    if saved:
         _save(api, results, saved)
-    return results, results["success"]
+    return results
+
+
+def _store_optimum(ppc: dict[str, Any], best: OptimalResult) -> None:
+    bus, gen, branch = ppc["bus"], ppc["gen"], ppc["branch"]
+    _store(ppc, best)
+    gen[:, mp.QG], gen[:, mp.VG] = best.q_gen_mvar, best.vm_pu[gen[:, mp.GEN_BUS].astype(int)]
+    bus[:, 13], bus[:, 14], ppc["f"] = best.price_p, best.price_q, best.objective
+    across = (np.subtract(*best.va_degree[branch[:, :2].astype(int).T]) + 180) % 360 - 180
+    low, high = branch[:, mp.ANGMIN], branch[:, mp.ANGMAX]
+    for row in np.flatnonzero(((across < low) & (low != 0)) | ((across > high) & (high != 0))):
+        raise UnsupportedError(
+            f"{label_of(best.network, 'branch', row)} breaks its angle limits, which fastrlf does "
+            f"not model"
+        )
+    rows = {index: row for row, index in enumerate(best.network.bus_ids.tolist())}
+    for (name, element), price in zip(best.binding, best.limit_prices, strict=True):
+        if name == "rating":
+            is_to = np.hypot(*branch[element, mp.PT : mp.QT + 1]) > np.hypot(
+                *branch[element, mp.PF : mp.QF + 1]
+            )
+            branch[element, 17 + is_to] = price / branch[element, mp.RATE_A]
+        elif name.startswith("vm"):
+            bus[rows[element], 15 + (name == "vm_min")] = price
+        else:
+            gen[element, 21 + ("p_max", "p_min", "q_max", "q_min").index(name)] = price
+
+
+def runopf(
+    casedata: Any = None, ppopt: dict[str, Any] | None = None, fname: str = "", solvedcase: str = ""
+) -> dict[str, Any]:
+    """Run an optimal power flow, with the arguments and return value of `pypower.api.runopf`.
+
+    If no optimum is found, `success` is false, and `f`, the voltages and the dispatch are NaN.
+
+    Raises:
+        InputError: The case is faulty, or asks for something that fastrlf does not model.
+    """
+    api = optional("pypower.api", "pypower")
+    options, saved = api.ppoption(ppopt), _targets(casedata, fname, solvedcase)
+    ppc, started = _load(api, casedata), time.perf_counter()
+    for key, width in (("bus", 17), ("gen", 25), ("branch", 21)):  # with room for the prices
+        ppc[key] = np.pad(ppc[key], ((0, 0), (0, max(width - ppc[key].shape[1], 0))))
+        ppc[key][:, width - 4 :] = 0
+    gen = ppc["gen"]
+    unmodelled = {
+        "PF_DC": options["PF_DC"],
+        "OPF_FLOW_LIM": options["OPF_FLOW_LIM"],
+        "a constraint or cost of the user's": any(
+            ppc.get(key) is not None for key in ("A", "N", "userfcn")
+        ),
+        "a capability curve": gen[:, 10:12].any(),
+        "a dispatchable load with Q": (
+            (gen[:, mp.PMIN] < 0) & (gen[:, mp.PMAX] == 0) & gen[:, [mp.QMIN, mp.QMAX]].any(axis=1)
+        ).any(),
+    }
+    for what in filter(unmodelled.get, unmodelled):
+        raise UnsupportedError(f"{what} is not supported by fastrlf's runopf; leave it out")
+    ppc = api.ext2int(ppc)
+    try:
+        _store_optimum(ppc, best := optimize(_network_of(ppc), "cost"))
+        message, ppc["success"] = best.message, True
+    except ConvergenceError as error:
+        message, ppc["success"], ppc["f"] = str(error), False, np.nan
+        ppc["bus"][:, [mp.VM, mp.VA]] = ppc["gen"][:, [mp.PG, mp.QG]] = np.nan
+    ppc["et"] = time.perf_counter() - started
+    return _finish(api, ppc, options, message, fname, saved if solvedcase else None)

@@ -229,6 +229,48 @@ def approximate(**options: Any) -> None:
     run_approximate(**options)
 
 
+@cli.command("hosting-capacity")
+@click.argument("network")
+@click.option("-o", "--out", type=_PATH, help="Write a row for each bus to a .csv file.")
+@_plot("the capacities")
+@click.option("--buses", help="Only these, separated by commas.")
+@click.option("--kind", type=click.Choice(["generation", "load"]), default="generation")
+@click.option("--power-factor", type=float, default=1.0, help="Negative if a generator absorbs Q.")
+@click.option("--vm-min-pu", type=float, help="In place of the network's limits.")
+@click.option("--vm-max-pu", type=float, help="Likewise.")
+@click.option("--max-change-pu", type=float, help="The most by which any voltage may change.")
+@click.option("--ratings/--no-ratings", default=True, help="Whether the ratings count.")
+@click.option("--reverse-flow/--no-reverse-flow", default=True, help="Allow it at the sources.")
+@click.option("--connection", type=click.Choice(["wye", "delta"]), default="wye")
+@click.option(
+    "--load-factor", type=float, multiple=True, help="Repeat it for the worst of several."
+)
+@_reads_network
+def hosting_capacity(**options: Any) -> None:
+    """Find the most that can connect at each bus of NETWORK alone."""
+    from fastrlf.cli.planning import run_hosting_capacity
+
+    run_hosting_capacity(**options)
+
+
+@cli.command()
+@click.argument("network")
+@click.option(
+    "--objective",
+    type=click.Choice(["cost", "losses", "curtailment"]),
+    help="By default the cost, if there is one.",
+)
+@click.option("-o", "--out", type=_PATH, help="Write the voltages and prices to a .csv file.")
+@click.option("--generators", type=_PATH, help="Write the dispatch to a .csv file.")
+@click.option("--dispatched", type=_PATH, help="Write the network with that dispatch.")
+@_reads_network
+def optimize(**options: Any) -> None:
+    """Find an optimal power flow of NETWORK."""
+    from fastrlf.cli.planning import run_optimize
+
+    run_optimize(**options)
+
+
 @cli.command()
 @click.argument("network")
 @click.argument("target", type=_PATH)

@@ -38,6 +38,7 @@ from fastrlf.result.single import (
     branch_columns,
     control_columns,
     generator_columns,
+    phase_vm,
     voltage_columns,
 )
 from fastrlf.result.unbalanced import UnbalancedResult, bus_columns, conductor_columns, load_columns
@@ -48,7 +49,7 @@ from fastrlf.studies.limit import loadability
 _SOLVING = "method retraction init linear_solver tol max_iter enforce_q_limits history controls"
 
 
-def _save(columns: Columns, path: Path | None) -> None:
+def save(columns: Columns, path: Path | None) -> None:
     if path is not None:
         with whole_or_nothing(path) as partial:
             write_csv(columns, partial)
@@ -59,13 +60,8 @@ def _extremes(net: AnyNetwork, vm: Floats) -> Iterator[tuple[str, str]]:
         yield label, f"{vm[row]:.5f} p.u. at {place(net, row)}"
 
 
-def _phase_voltages(result: Result) -> Floats:
-    """Neutrals have no place among the extremes."""
-    return np.where(getattr(result, "is_phase", True), result.vm_pu, np.nan)
-
-
 def _violations(result: Result) -> dict[str, Array]:
-    vm = _phase_voltages(result)
+    vm = phase_vm(result)
     return violations(result.network, vm, vm, result.loading_percent)
 
 
@@ -87,14 +83,14 @@ def _settings(result: Result) -> Iterator[tuple[str, str]]:
             yield label, listing(texts, len(texts), 6)
 
 
-def _summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
+def summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
     net, loading = result.network, result.loading_percent
     yield (
         "Status",
         f"{result.status} in {result.iterations:,} iteration{'s' * (result.iterations != 1)}",
     )
     yield "Solve time", duration(seconds)
-    yield from _extremes(net, _phase_voltages(result))
+    yield from _extremes(net, phase_vm(result))
     if isinstance(result, UnbalancedResult):
         yield from _by_phase(result)
     yield from _settings(result)
@@ -190,8 +186,8 @@ def run_solve(
         with whole_or_nothing(out) as partial:
             partial.write_text(_as_json(result) + "\n")
     else:
-        _save(voltage_columns(result), out)
-    _save(branch_columns(result), branches)
+        save(voltage_columns(result), out)
+    save(branch_columns(result), branches)
     if plot is not None:
         plot_profile(result, plot)
     if map_file is not None and isinstance(result, UnbalancedResult):
@@ -199,7 +195,7 @@ def run_solve(
     if as_json:
         click.echo(_as_json(result))
         return
-    report(net, _summary(result, seconds))
+    report(net, summary(result, seconds))
     if result.history is not None:
         _print_history(result.history)
 
@@ -212,7 +208,7 @@ def run_loadability(
     row = int(np.argmax(voltage_ids(net) == found.weakest_bus))
     weakest = found.vm_pu[:, row]
     load = found.load_factors * net.p_load_mw.sum()
-    _save({"load_factor": found.load_factors, "load_mw": load, "vm_pu": weakest}, out)
+    save({"load_factor": found.load_factors, "load_mw": load, "vm_pu": weakest}, out)
     if plot is not None:
         plot_pv_curve(net, found, plot)
     if np.isinf(found.factor):
@@ -229,7 +225,7 @@ def run_loadability(
 def run_approximate(network: str, kind: str, out: Path | None, **reading: Any) -> None:
     net = require_balanced(open_network(network, reading, (out, (".csv",))), "approximate")
     vm = approximate(net, kind).vm_pu
-    _save({"bus": net.bus_ids, "vm_pu": vm}, out)
+    save({"bus": net.bus_ids, "vm_pu": vm}, out)
     report(net, [("Approximation", kind), *_extremes(net, vm)])
 
 

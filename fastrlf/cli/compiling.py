@@ -15,6 +15,8 @@ from fastrlf.compiled import cache, notice
 from fastrlf.errors import InputError
 from fastrlf.manifolds import QE
 from fastrlf.network import Generator, Network, Source, UnbalancedNetwork
+from fastrlf.optimal.interior import minimize
+from fastrlf.optimal.problem import Program
 from fastrlf.solving.engine import usable_cores
 from fastrlf.solving.scenarios import Weighted
 
@@ -51,11 +53,24 @@ def _nodal_feeder() -> UnbalancedNetwork:
 
 def _nodal_solves() -> None:
     fastrlf.solve_batch(_nodal_feeder(), gen_p_mw=[[0.001]])
+    fastrlf.sensitivities(fastrlf.solve(_nodal_feeder())).vm_by_p.sum()
+
+
+def _optimal_flows() -> None:
+    net = fastrlf.case("case33bw")
+    program = Program(net, "losses")
+    minimize(program.problem, program.forest, program.start)
 
 
 # The longest come first. All signatures of a kernel belong to one job, as Numba does not lock
 # the index of its cache.
-JOBS: list[Callable[[], None]] = [_nodal_solves, _batches, _single_solves, _paper_methods]
+JOBS: list[Callable[[], None]] = [
+    _nodal_solves,
+    _batches,
+    _single_solves,
+    _paper_methods,
+    _optimal_flows,
+]
 
 
 def run_compile() -> None:

@@ -22,6 +22,7 @@ from fastrlf.network.internal import (
 from fastrlf.radial.tree import tree_of
 from fastrlf.result import Result
 from fastrlf.result.unbalanced import UnbalancedResult
+from fastrlf.studies.hosting import HostingCapacity
 from fastrlf.studies.limit import Loadability
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#c0392b", "#777777"
@@ -144,6 +145,18 @@ def plot_pv_curve(net: AnyNetwork, found: Loadability, path: Path) -> None:
         if np.isfinite(found.factor):
             axes.plot(found.factor, vm[-1], "o", color=_RED, label=f"Limit: {found.factor:.4f}")
         axes.axvline(1, color=_GREY, ls="--", lw=1, label="Present load")
+
+
+def plot_capacity(net: AnyNetwork, found: HostingCapacity, path: Path) -> None:
+    order = np.argsort(found.p_mw)[: np.isfinite(found.p_mw).sum()]
+    with _axes(path, f"Hosting capacity of {net.name}", "Buses, by their capacity") as axes:
+        for name in np.unique(found.limit[order]):
+            own = np.flatnonzero(found.limit[order] == name)
+            axes.plot(own + 1, found.p_mw[order[own]], ".", label=name.capitalize())
+        axes.set(
+            ylabel="Power (MW)",
+            yscale="log" if len(order) and found.p_mw[order[0]] > 0 else "linear",
+        )
 
 
 def plot_series(net: AnyNetwork, times: Array, low: Floats, high: Floats, path: Path) -> None:

@@ -12,12 +12,13 @@ import numpy as np
 
 from fastrlf import checks
 from fastrlf.compiled.types import Array, Floats
-from fastrlf.errors import InputError, UnsupportedError
+from fastrlf.errors import InputError, UnsupportedError, warn
 from fastrlf.io import limits
 from fastrlf.io.files import require_file
 from fastrlf.io.matlab.evaluator import Opaque, evaluate
 from fastrlf.network import Network
 from fastrlf.network import ppc as mp
+from fastrlf.network.costs import matrix_of_costs
 from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, ZIP_FIELDS
 from fastrlf.network.internal import label_of, places
 from fastrlf.network.units import ratings_mva
@@ -109,6 +110,7 @@ def _generators(net: Network, numbers: Array, bus: Floats) -> Floats:
     for key, column in mp.GEN_COLUMNS.items():
         gen[own, column] = getattr(net, key)
     gen[own, mp.GEN_STATUS] = running
+    gen[own, mp.PMIN], gen[own, mp.PMAX] = net.gen_p_min_mw, net.gen_p_max_mw
     holds = ~np.isnan(net.gen_vm_pu)
     bus[places(net).gen[holds], mp.BUS_TYPE] = mp.PV
     bus[places(net).gen[running & ~holds], mp.BUS_TYPE] = mp.PQ
@@ -159,8 +161,18 @@ def to_ppc(net: Network) -> dict[str, Any]:
     branch[:, mp.RATE_A] = np.nan_to_num(
         ratings.min(0, where=ratings > 0, initial=np.inf), posinf=0
     )
-    case = {"baseMVA": net.base_mva, "bus": bus, "gen": _generators(net, numbers, bus)}
+    case: dict[str, Any] = {
+        "baseMVA": net.base_mva,
+        "bus": bus,
+        "gen": _generators(net, numbers, bus),
+    }
     case["branch"] = branch
+    if (costs := matrix_of_costs(net, len(case["gen"]) - len(net.gen_bus))) is not None:
+        case["gencost"] = costs
+    fixed = net.source_vm_fixed
+    bus[places(net).source[fixed], mp.VMAX :] = net.source_vm_pu[fixed, None]
+    if net.gen_rating_mva.any():
+        warn("a MATPOWER case cannot hold gen_rating_mva, so it is left out; write tables")
     shunts = np.array([getattr(net, key) for key in END_SHUNTS])
     if shunts.any():
         bus[:, [mp.GS, mp.BS]] += np.transpose(_lumped_on_buses(net, shunts))
@@ -177,6 +189,7 @@ _COMMENTS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
     "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin",
     "branch": "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax",
+    "gencost": "model startup shutdown n, and then the points or the coefficients",
     mp.LUMPED: "g_from b_from g_to b_to (p.u.; Gs and Bs above already include these)",
 }
 
@@ -189,7 +202,7 @@ def _lines(case: dict[str, Any], function: str) -> Iterator[str]:
             yield f"\n% {comment}\nmpc.{key} = ["
             for row in (case[key] + 0.0).tolist():
                 cells = (repr(value).removesuffix(".0") for value in row)
-                yield "\t" + "\t".join(cells).replace("inf", "Inf") + ";"
+                yield "\t" + "\t".join(cells).replace("inf", "Inf").replace("nan", "NaN") + ";"
             yield "];"
     if "bus_name" in case:
         yield "\nmpc.bus_name = {"

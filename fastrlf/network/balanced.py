@@ -13,7 +13,8 @@ from fastrlf import checks
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
 from fastrlf.network.controls import Control, checked_controls
-from fastrlf.network.fields import END_SHUNTS, FIELDS, FLAG, IDS, Rule
+from fastrlf.network.costs import COST_FIELDS
+from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, FIELDS, FLAG, IDS, Rule
 from fastrlf.network.frozen import Frozen, patched
 from fastrlf.network.ppc import arguments_from_ppc
 
@@ -73,9 +74,11 @@ class Network(Frozen):
     rate_mva: Floats
     rate_from_ka: Floats
     rate_to_ka: Floats
+    max_loading_percent: Floats
     source_bus: Array
     source_vm_pu: Floats
     source_va_degree: Floats
+    source_vm_fixed: Array
     gen_bus: Array
     gen_p_mw: Floats
     gen_q_mvar: Floats
@@ -83,6 +86,15 @@ class Network(Frozen):
     gen_q_min_mvar: Floats
     gen_q_max_mvar: Floats
     gen_in_service: Array
+    gen_p_min_mw: Floats
+    gen_p_max_mw: Floats
+    gen_rating_mva: Floats
+    gen_cost_fixed: Floats
+    gen_cost_per_mw: Floats
+    gen_cost_per_mw2: Floats
+    gen_cost_per_mvar: Floats
+    gen_cost_per_mvar2: Floats
+    gen_cost_points: Array
     _places: Places
 
     def __init__(
@@ -100,6 +112,7 @@ class Network(Frozen):
         branch_ids: ArrayLike | None = None,
         name: str = "",
         bus_name: ArrayLike = "",
+        gen_cost_points: ArrayLike = "",
         controls: Iterable[Control] = (),
         **columns: ArrayLike,
     ) -> None:
@@ -115,6 +128,7 @@ class Network(Frozen):
         numbers = np.arange(len(self.from_bus)) if branch_ids is None else branch_ids
         own["branch_ids"] = checks.frozen(checks.identifiers("branch_ids", numbers))
         own["bus_name"] = checks.names("bus_name", bus_name, len(self.bus_ids))
+        own["gen_cost_points"] = checks.names("gen_cost_points", gen_cost_points, len(self.gen_bus))
         self._locate()
         own |= _defaults(tuple(self._count(table) for table in _FIRST_COLUMN))
         self._fill({"r_pu": r_pu, "x_pu": x_pu, **columns})
@@ -133,10 +147,13 @@ class Network(Frozen):
         """
         changes = {key: self._patched(key, value) for key, value in changes.items()}
         if not changes.keys() <= {*FIELDS, "controls"}:
-            unnamed: dict[str, Any] = (
-                {} if checks.has_any(self.bus_name) else {"bus_name": ""}
-            )  # fits any length
-            return Network(**self._arguments() | unnamed | changes)
+            arguments = self._arguments()
+            for key in _LATER:  # left out while unused, they fit a table of any length
+                if not checks.has_any(
+                    arguments[key] != (FIELDS[key].default if key in FIELDS else "")
+                ):
+                    del arguments[key]
+            return Network(**arguments | changes)
         other = self._shallow_copy()
         vars(other)["controls"] = checked_controls(changes.pop("controls", self.controls))
         other._fill(changes)
@@ -157,7 +174,15 @@ class Network(Frozen):
     def _arguments(self) -> dict[str, Any]:
         return {
             key: getattr(self, key)
-            for key in ("name", "base_mva", "bus_name", "controls", *IDS, *FIELDS)
+            for key in (
+                "name",
+                "base_mva",
+                "bus_name",
+                "gen_cost_points",
+                "controls",
+                *IDS,
+                *FIELDS,
+            )
         }
 
     def _count(self, table: str) -> int:
@@ -246,6 +271,15 @@ class Network(Frozen):
         return f"<Network {name}{size}, {self.p_load_mw.sum():.4g} MW>"
 
 
+# Programs that replace a whole table were written before these columns were.
+_LATER: tuple[str, ...] = (
+    "bus_name",
+    "source_vm_fixed",
+    "gen_p_min_mw",
+    "gen_p_max_mw",
+    "gen_rating_mva",
+)
+_LATER += ("gen_cost_points", "max_loading_percent", *COST_FIELDS, *BACK_FIELDS)
 _FIRST_COLUMN = {table: key for key, table in IDS.items()} | {"branch": "from_bus"}
 
 

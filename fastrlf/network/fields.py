@@ -7,6 +7,7 @@ import numpy as np
 
 from fastrlf.checks import LARGEST
 from fastrlf.compiled.types import Array, Floats
+from fastrlf.network.costs import COST_FIELDS
 
 
 class Rule(NamedTuple):
@@ -21,6 +22,7 @@ RATING = Rule(lambda a: (a == 0) | (a > 1 / LARGEST), "positive, or 0 for no rat
 LIMIT = Rule(lambda a: a == a, "a number or infinite")
 SHARE = Rule(lambda a: np.abs(a) <= 10, "a fraction of the load, such as 0.3")
 SET_POINT = Rule(lambda a: POSITIVE.holds(a) | (a != a), "positive, or NaN for a fixed Q")
+COST = Rule(lambda a: ~(np.abs(a) >= LARGEST), "a finite number, or NaN if it is unknown")
 FLAG = Rule(lambda a: (a == 0) | (a == 1), "true or false")
 
 
@@ -58,13 +60,19 @@ FIELDS = {
     "rate_mva": Field("branch", 0, RATING),
     "rate_from_ka": Field("branch", 0, RATING),
     "rate_to_ka": Field("branch", 0, RATING),
+    "max_loading_percent": Field("branch", 100, Rule(lambda a: a > 0, "positive")),
     "source_vm_pu": Field("source", 1, POSITIVE),
     "source_va_degree": Field("source", 0, FINITE),
+    "source_vm_fixed": Field("source", 0, FLAG),
     "gen_p_mw": Field("generator", 0, FINITE),
     "gen_q_mvar": Field("generator", 0, FINITE),
     "gen_vm_pu": Field("generator", np.nan, SET_POINT),
     "gen_q_min_mvar": Field("generator", -np.inf, LIMIT),
     "gen_q_max_mvar": Field("generator", np.inf, LIMIT),
+    "gen_p_min_mw": Field("generator", -np.inf, LIMIT),
+    "gen_p_max_mw": Field("generator", np.inf, LIMIT),
+    "gen_rating_mva": Field("generator", 0, RATING),
+    **dict.fromkeys(COST_FIELDS, Field("generator", 0, COST)),
     "gen_in_service": Field("generator", 1, FLAG),
 }
 

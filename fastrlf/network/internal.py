@@ -89,7 +89,8 @@ def prepared(net: N, make: Callable[[N], T]) -> T:
     try:
         return net._store[make]
     except KeyError:
-        return net._store.setdefault(make, make(net))
+        pass  # or it would show in the traceback of any error of `make`
+    return net._store.setdefault(make, make(net))
 
 
 def on_base(net: Network, factor: float) -> Network:

@@ -8,6 +8,7 @@ import numpy as np
 from fastrlf import checks
 from fastrlf.compiled.types import Floats
 from fastrlf.errors import InputError, UnsupportedError, warn
+from fastrlf.network.costs import costs_of_matrix
 
 PQ, PV, REF, ISOLATED = 1, 2, 3, 4
 BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
@@ -148,6 +149,11 @@ def arguments_from_ppc(ppc: Mapping[str, Any]) -> dict[str, Any]:
             checks.column(key, ppc.get(key, 0), len(branch), "branch") for key in _SHUNT_FIELDS
         )
         arguments |= end_shunts(*shunts)
+    if gen.shape[1] > PMIN:
+        low, high = gen[:, PMIN], gen[:, PMAX]
+        arguments |= {"gen_p_min_mw": np.fmax(low, -np.inf), "gen_p_max_mw": np.fmin(high, np.inf)}
+    if np.size(ppc.get("gencost", ())):
+        arguments |= costs_of_matrix(ppc["gencost"], len(gen))
     names = ppc.get("bus_name")
     if isinstance(names, list | np.ndarray) and len(names) == len(bus):
         arguments["bus_name"] = [name.strip() if isinstance(name, str) else "" for name in names]

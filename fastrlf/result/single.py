@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import numpy as np
 
 from fastrlf import moved
-from fastrlf.compiled.types import CONVERGED, Array, Floats
-from fastrlf.errors import optional
+from fastrlf.compiled.types import CONVERGED, Array, Floats, Inputs
+from fastrlf.errors import InputError, optional
 from fastrlf.network.internal import AnyNetwork, voltage_ids, voltage_table
 from fastrlf.result.solution import FLOWS, STATUSES, History, Solution, Status
 
@@ -92,16 +92,21 @@ class Result:
     """The network with its controls where this solve left them."""
 
     _explain: Callable[[], str] | None = None
+    _call: tuple[Inputs, Any] | None = None  # the inputs and options of its solve
 
     def __init__(
-        self, network: AnyNetwork, solution: Solution, explain: Callable[[], str] | None = None
+        self,
+        network: AnyNetwork,
+        solution: Solution,
+        explain: Callable[[], str] | None = None,
+        call: tuple[Inputs, Any] | None = None,
     ) -> None:
         self.network, self._solution = network, solution
         self.vm_pu, self.va_degree = solution.vm_pu, solution.va_degree
         self.status, self.converged = STATUSES[solution.code], solution.code == CONVERGED
         self.iterations = solution.iterations
         self.history = solution.history
-        self._explain = explain
+        self._explain, self._call = explain, call
 
     @cached_property
     def message(self) -> str:
@@ -152,6 +157,12 @@ def phase_vm(result: Result) -> Floats:
 def solution_of(result: Result) -> Solution | None:
     """A result that was unpickled has none."""
     return vars(result).get("_solution")
+
+
+def call_of(result: Result) -> tuple[Inputs, Any]:
+    if result._call is None:
+        raise InputError("a result that was pickled does not know its loads; solve again")
+    return result._call
 
 
 def as_frame(columns: Columns) -> pd.DataFrame:

@@ -120,8 +120,10 @@ def can_mislead(net: AnyNetwork) -> bool:
     return not isinstance(net, Network) or tree_of(net).can_mislead
 
 
-def result_of(net: AnyNetwork, found: Solution, explain: Callable[[], str] | None = None) -> Result:
-    return (Result if isinstance(net, Network) else UnbalancedResult)(net, found, explain)
+def result_of(
+    net: AnyNetwork, found: Solution, explain: Callable[[], str] | None = None, call: Any = None
+) -> Result:
+    return (Result if isinstance(net, Network) else UnbalancedResult)(net, found, explain, call)
 
 
 def lanes_for(

@@ -52,6 +52,23 @@ class Weighted(NamedTuple):
         return _block(total)
 
 
+class Spiked(NamedTuple):
+    """A constant row, with one entry raised in each scenario."""
+
+    constant: Floats
+    columns: Array
+    values: Floats
+
+    @property
+    def scenarios(self) -> int:
+        return len(self.values)
+
+    def rows(self, rows: Rows) -> Floats:
+        total = np.tile(self.constant, (_height(rows), 1))
+        total[np.arange(len(total)), self.columns[rows]] += self.values[rows]
+        return _block(total)
+
+
 class _Table(NamedTuple):
     values: Array | None
     places: Array | None  # of its columns, unless it has them all in order
@@ -108,11 +125,11 @@ class Scenarios:
             for start in range(0, self.count, 4096):
                 self._require_valid(name, start, min(start + 4096, self.count))
 
-    def _table(self, name: str, given: Any) -> _Table | Weighted:
+    def _table(self, name: str, given: Any) -> _Table | Weighted | Spiked:
         net, own = self.net, getattr(self.net, name)
         if given is None:
             return _Table(None, None, own)
-        if isinstance(given, Weighted):
+        if isinstance(given, Weighted | Spiked):
             return given
         if isinstance(given, Mapping):
             columns = [checks.real_array(name, each) for each in given.values()]

@@ -96,7 +96,7 @@ def solve_checked(
             found = run(net, inputs, options)  # the warm start may do better
         found = run_again(net, inputs, options, found)
     if found.code == CONVERGED:
-        return result_of(net, found)
+        return result_of(net, found, None, (inputs, options))
     result = result_of(net, found, partial(explain, net, inputs, options, found))
     if check:
         raise ConvergenceError(result.message, result)

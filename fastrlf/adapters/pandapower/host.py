@@ -87,12 +87,9 @@ def store(net: Net, name: str, columns: Columns | None, suffix: str = "") -> Non
 
 def leave_options(net: Net, settings: Settings, passed: Mapping[str, Any]) -> None:
     """Controllers and other functions of pandapower look them up in the net."""
-    init = settings.init if isinstance(settings.init, str) else ""
-    if (
-        init == "results"
-        and len(net["res_bus"])
-        and not net["res_bus"].index.equals(net["bus"].index)
-    ):
+    starts = settings.init, passed.get("init_vm_pu"), passed.get("init_va_degree")
+    from_results = any(isinstance(each, str) and each == "results" for each in starts)
+    if from_results and len(net["res_bus"]) and not net["res_bus"].index.equals(net["bus"].index):
         raise _RefusedError("init='results' needs res_bus to have the index of bus; leave init out")
     own = {"mode": "pf", "ac": True, "numba": True, "recycle": None, "only_v_results": False}
     own |= {

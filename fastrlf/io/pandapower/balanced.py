@@ -7,6 +7,7 @@ import numpy as np
 
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, listing, warn
+from fastrlf.io.pandapower.dispatch import FLEXIBLE, flexible_columns, unit_columns, usual_columns
 from fastrlf.io.pandapower.elements import SIGNS, powers, shunts, units_of, zip_factor, zip_shares
 from fastrlf.io.pandapower.tables import Tables
 from fastrlf.io.pandapower.wiring import Wiring
@@ -40,18 +41,18 @@ class Grid:
         weighted = shares * np.tile(self.drawn["load"], (2, 1))
         return np.array([np.bincount(at, each, size) for each in weighted], float)
 
-    def _own_shares(self, shares: Floats) -> tuple[Floats, Floats, Floats]:
+    def _own_shares(self, shares: Floats, given: Floats) -> tuple[Floats, Floats, Floats]:
         """The loads of the buses, the shares that give each load its own, and what is left over.
 
         Where elements nearly cancel, no share of their sum will do, and a generator takes the rest.
         """
         parts, sources = self._varying(shares), self.sources
         sizes = np.abs(parts[:2]) + np.abs(parts[2:])
-        loads = np.where(sizes > 9 * np.abs(self.loads), sizes, self.loads)
-        rest = loads - self.loads
+        loads = np.where(sizes > 9 * np.abs(given), sizes, given)
+        rest = loads - given
         for at, vm in zip(self.units.at[sources], self.units.vm[sources], strict=True):
             if rest[:, at].any():  # there the voltage is known
-                loads[:, at] = self.loads[:, at] + zip_factor(parts[:2, at], parts[2:, at], vm) - 1
+                loads[:, at] = given[:, at] + zip_factor(parts[:2, at], parts[2:, at], vm) - 1
                 rest[:, at] = parts[:, at] = 0
         totals = np.tile(loads, (2, 1))
         return (
@@ -126,7 +127,14 @@ class Grid:
 
     def _labels(self) -> dict[str, Any]:
         bus, own = self.wiring.bus, self.wiring.branches
+        allowed = np.full(self.wiring.count, 100.0)
+        for name in self.wiring.rows.keys() & {"line", "trafo", "trafo3w"}:
+            given = self.tables[name].number("max_loading_percent", 100)
+            allowed[self.wiring.rows[name]] = np.tile(
+                np.where(given > 0, given, 100), 3 if name == "trafo3w" else 1
+            )
         return {
+            "max_loading_percent": allowed,
             "name": self.name,
             "bus_name": bus.text("name").tolist(),
             "branch_ids": np.array(self.wiring.branch_names(), str),
@@ -135,55 +143,99 @@ class Grid:
             **{f"rate_{end}_ka": np.nan_to_num(own[f"rate_{end}"]) for end in ("from", "to")},
         }
 
+    def _flexible(self) -> list[tuple[Array, dict[str, Array]]]:
+        """Controllable elements of constant power become generators: their buses and columns."""
+        found = []
+        for name in FLEXIBLE:
+            chosen = self.tables[name].flag("controllable") & self.wiring.is_on(name)
+            if name == "load" and self.shares is not None:
+                chosen &= ~self.shares.any(axis=0)
+            chosen &= (
+                ~np.isin(self.wiring.at(name), self.units.at[self.sources])
+                if chosen.any()
+                else False
+            )
+            if chosen.any():
+                columns = flexible_columns(self.tables, name, self.drawn[name])
+                found.append(
+                    (self.wiring.at(name)[chosen], {k: v[chosen] for k, v in columns.items()})
+                )
+        return found
+
+    def _true_columns(self, ids: Array, generators: dict[str, Array]) -> dict[str, Any]:
+        """What differs from the host's view. Further generators follow those of the units."""
+        size = self.wiring.bus.size
+        loads = self.loads.copy()
+        more = self._flexible()
+        found = dict[str, Any]()
+        for at, own in more:
+            loads += [np.bincount(at, own[key], size) for key in ("gen_p_mw", "gen_q_mvar")]
+        if self.shares is not None:
+            loads, shares, rest = self._own_shares(self.shares, loads)
+            found, at = dict(zip(ZIP_FIELDS, shares, strict=True)), np.flatnonzero(rest.any(axis=0))
+            more.append(
+                (at, usual_columns(len(at)) | {"gen_p_mw": rest[0, at], "gen_q_mvar": rest[1, at]})
+            )
+        first = {
+            key: own[self.listed] for key, own in unit_columns(self.tables, self.units).items()
+        }
+        for key, values in (first | generators).items():
+            found[key] = np.concatenate(
+                [values, *(ids[at] if key == "gen_bus" else own[key] for at, own in more)]
+            )
+        grids = self.tables["ext_grid"]
+        is_fixed = np.append(
+            ~grids.flag("controllable"), np.zeros(len(self.units.at) - grids.size, bool)
+        )
+        limited = np.isfinite(self.wiring.bus.number("max_vm_pu")[self.units.at[self.sources]])
+        found |= {
+            "source_vm_fixed": is_fixed[self.sources] & limited,
+            "p_load_mw": loads[0],
+            "q_load_mvar": loads[1],
+        }
+        found |= {
+            "bus_ids": ids[:size],
+            "base_kv": self.wiring.kv[:size],
+            "junction_ids": ids[size:],
+        }
+        return found | self._labels() | {"junction_base_kv": self.wiring.kv[size:]}
+
     def network(self, as_host: bool = False, **changes: Any) -> Network:
         """As the host sees it, its junctions are buses too, and it has no names or limits."""
         wiring, units, sources, listed = self.wiring, self.units, self.sources, self.listed
-        size, own, shares = wiring.bus.size, wiring.branches, None
+        size, own = wiring.bus.size, wiring.branches
         ids = np.append(wiring.bus.ids, wiring.bus.ids.max() + 1 + np.arange(len(wiring.kv) - size))
-        loads, rest = self.loads, np.zeros((2, 0))
-        if self.shares is not None and as_host:
-            shares = self.mean_shares
-        elif self.shares is not None:
-            loads, shares, rest = self._own_shares(self.shares)
-        buses: dict[str, Any] = dict(zip(("p_load_mw", "q_load_mvar"), loads, strict=True))
-        buses |= {} if shares is None else dict(zip(ZIP_FIELDS, shares, strict=True))
+        at_source = (units.at[:, None] == units.at[sources]).any(axis=1)
+        generators = {
+            "gen_bus": ids[units.at[listed]],
+            "gen_p_mw": units.p[listed],
+            "gen_vm_pu": np.where(at_source, np.nan, units.vm)[listed],
+            "gen_in_service": units.on[listed],
+        }
+        columns: dict[str, Any] = {}
         if at_buses := [(at, s) for name, at, s in self.shunts if name != "trafo3w"]:
             at, s = map(np.concatenate, zip(*at_buses, strict=True))
-            buses |= {
+            columns = {
                 "g_shunt_mw": np.bincount(at, s.real, size),
                 "b_shunt_mvar": -np.bincount(at, s.imag, size),
             }
         if as_host:
-            columns: dict[str, Any] = {
-                key: np.append(values, np.zeros(len(ids) - size)) for key, values in buses.items()
+            columns |= dict(zip(("p_load_mw", "q_load_mvar"), self.loads, strict=True))
+            if self.shares is not None:
+                columns |= dict(zip(ZIP_FIELDS, self.mean_shares, strict=True))
+            columns = {
+                key: np.append(each, np.zeros(len(ids) - size)) for key, each in columns.items()
             }
-            columns |= {"bus_ids": ids, "base_kv": wiring.kv}
+            columns |= generators | {"bus_ids": ids, "base_kv": wiring.kv}
         else:
-            columns = buses | self._labels() | {"bus_ids": ids[:size], "base_kv": wiring.kv[:size]}
-            columns |= {"junction_ids": ids[size:], "junction_base_kv": wiring.kv[size:]}
-            is_grid = np.arange(len(listed)) < self.tables["ext_grid"].size
-            columns["gen_q_min_mvar"] = np.where(is_grid, -np.inf, units.q_min)[listed]
-            columns["gen_q_max_mvar"] = np.where(is_grid, np.inf, units.q_max)[listed]
-        at_source = (units.at[:, None] == units.at[sources]).any(axis=1)
+            columns |= self._true_columns(ids, generators)
         columns |= self._branch_columns() | {
             "from_bus": ids[own["start"]],
             "to_bus": ids[own["end"]],
             "source_bus": ids[units.at[sources]],
             "source_vm_pu": units.vm[sources],
             "source_va_degree": units.va[sources],
-            "gen_bus": ids[units.at[listed]],
-            "gen_p_mw": units.p[listed],
-            "gen_vm_pu": np.where(at_source, np.nan, units.vm)[listed],
-            "gen_in_service": units.on[listed],
         }
-        if len(at := np.flatnonzero(rest.any(axis=0))):
-            columns["gen_q_mvar"] = np.zeros(listed.sum())
-            more = {"bus": ids[at], "p_mw": rest[0, at], "q_mvar": rest[1, at], "vm_pu": np.nan}
-            more |= {"in_service": True, "q_min_mvar": -np.inf, "q_max_mvar": np.inf}
-            for key, values in more.items():
-                columns[f"gen_{key}"] = np.append(
-                    columns[f"gen_{key}"], np.broadcast_to(values, len(at))
-                )
         try:
             return Network(base_mva=wiring.base, **columns | changes)
         except InputError:

@@ -12,7 +12,7 @@ from fastrlf.io.pandapower.transformers import SIDES, Pairs, three_winding, two_
 
 _USUAL: dict[str, Any] = {"z": 0j, "back": 0j, "y_from": 0j, "y_to": 0j, "b": 0.0, "tap": 1.0}
 _USUAL |= {"shift": 0.0, "rate_from": 0.0, "rate_to": 0.0, "start": 0, "end": 0, "on": True}
-_COPPER = 4.03e-3  # per kelvin, where a line states no alpha
+_COPPER = 4e-3  # per kelvin, where a line states no alpha
 
 
 class Wiring:

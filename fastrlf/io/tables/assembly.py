@@ -16,6 +16,7 @@ from fastrlf.io.tables.cells import as_ids, name_key, text_of
 from fastrlf.io.tables.headers import squash
 from fastrlf.io.tables.table import Table
 from fastrlf.network import Network
+from fastrlf.network.costs import COST_FIELDS
 from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, ZIP_FIELDS
 from fastrlf.network.units import base_ohm
 
@@ -28,6 +29,14 @@ class Settings(NamedTuple):
     base_mva: float | None
     source: str | int | None
     frequency_hz: float | None
+
+
+def _costs(table: Table, key: str) -> Floats:
+    """A cell that is no number is NaN, as a cost must not stop a load flow."""
+    try:
+        return table.values(key, 0.0)
+    except InputError:
+        return np.full(len(table), np.nan)
 
 
 def _require(good: Array, table: Table, quantity: str, complaint: str) -> None:
@@ -250,6 +259,7 @@ class Assembly:
             "tap": np.where(tap == 0, 1.0, tap),
             "shift_degree": lines.values("shift", 0.0),
             "in_service": lines.flags("status", True),
+            "max_loading_percent": lines.values("max_loading", 100.0),
             "rate_mva": 0.0 if by_current else rating,
             **{key: self._branch_pu(key) for key in END_SHUNTS + BACK_FIELDS},
         }
@@ -302,9 +312,10 @@ class Assembly:
         if buses is not None:
             marked |= buses.flags("source", False) > 0
             vm, va = buses.values("vm", 1.0), buses.values("va", 0.0)
-        at = np.flatnonzero(marked)
+        at, fixed = np.flatnonzero(marked), np.zeros(len(marked))
         if table is not None:
             listed = self._find(table, "bus")
+            fixed[listed] = table.flags("fixed", False)
             at = np.concatenate([listed, np.setdiff1d(at, listed)])
             for values, quantity, empty in ((vm, "vm", 1.0), (va, "va", 0.0)):
                 if quantity in table:
@@ -322,7 +333,12 @@ class Assembly:
                     "name it with source= (--source)"
                 )
             warn(f"no source is marked; taking bus {self.ids[at[0]]}, which no line enters")
-        return {"source_bus": self.ids[at], "source_vm_pu": vm[at], "source_va_degree": va[at]}
+        return {
+            "source_bus": self.ids[at],
+            "source_vm_pu": vm[at],
+            "source_va_degree": va[at],
+            "source_vm_fixed": fixed[at],
+        }
 
     def _generators(self) -> dict[str, Any]:
         table = self.tables.get("generator")
@@ -338,6 +354,13 @@ class Assembly:
             "gen_q_min_mvar": self._power(table, "q_min", -np.inf),
             "gen_q_max_mvar": self._power(table, "q_max", np.inf),
             "gen_in_service": table.flags("status", True),
+            "gen_p_min_mw": self._power(table, "p_min", -np.inf),
+            "gen_p_max_mw": self._power(table, "p_max", np.inf),
+            "gen_rating_mva": table.values("rating", 0.0),
+            **{key: _costs(table, key) for key in COST_FIELDS},
+            "gen_cost_points": list(map(text_of, table.cells("gen_cost_points")))
+            if "gen_cost_points" in table
+            else "",
         }
 
     def network(self, name: str) -> Network:

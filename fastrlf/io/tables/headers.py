@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 from fastrlf.io.tables.cells import Cell
+from fastrlf.network.costs import COST_FIELDS
 from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, ZIP_FIELDS
 
 
@@ -120,6 +121,7 @@ _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
         ),
         "rate_from": ("ratefrom", _CURRENT),
         "rate_to": ("rateto", _CURRENT),
+        "max_loading": ("maxloading", _units("", percent=1)),
         "tap": ("tap ratio tapratio", _NONE | _units("", pu=1)),
         "shift": ("shift phaseshift angle", _ANGLE),
         **{key: (key.replace("_", "")[:-2], _PU) for key in END_SHUNTS + BACK_FIELDS},
@@ -151,13 +153,22 @@ _VOCABULARY: dict[str, dict[str, tuple[str, Units]]] = {
         **_BASE,
         "id": ("loadid loadname loadno " + _ROW, _NONE),
     },
-    "source": {"bus": (_BUS, _NONE), **_SET_POINT, "id": (_ROW, _NONE)},
+    "source": {
+        "bus": (_BUS, _NONE),
+        **_SET_POINT,
+        "fixed": ("vmfixed", _NONE),
+        "id": (_ROW, _NONE),
+    },
     "generator": {
         "bus": (_BUS + " genbus", _NONE),
         "p": ("p pg pgen activepower ~", _ACTIVE),
         "q": ("q qg qgen reactivepower ~", _REACTIVE),
         "q_min": ("qmin minq", _REACTIVE),
         "q_max": ("qmax maxq", _REACTIVE),
+        "p_min": ("pmin minp", _ACTIVE),
+        "p_max": ("pmax maxp", _ACTIVE),
+        "rating": ("rating", _APPARENT),
+        **{key: (key[4:].replace("_", ""), _NONE) for key in (*COST_FIELDS, "gen_cost_points")},
         "vm": _SET_POINT["vm"],
         **_STATUS,
         **_BASE,
@@ -238,6 +249,7 @@ def usual_header(quantity: str) -> str:
     """A quantity with its commonest unit, for advice."""
     units = {"r": "ohm", "x": "ohm", "b": "us", "c": "nf", "length": "km", "rating": "mva"}
     units |= {"p": "kw", "q": "kvar", "s": "kva", "q_min": "kvar", "q_max": "kvar", "vm": "pu"}
+    units |= {"p_min": "kw", "p_max": "kw", "max_loading": "percent"}
     units |= {"g_shunt": "kw", "b_shunt": "kvar", "va": "degree", "shift": "degree"}
     return f"{quantity}_{units[quantity]}" if quantity in units else quantity
 

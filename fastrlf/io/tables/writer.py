@@ -14,6 +14,7 @@ from fastrlf.compiled.types import Array
 from fastrlf.errors import UnsupportedError, optional
 from fastrlf.io.tables.cells import escaped
 from fastrlf.network import Network
+from fastrlf.network.costs import COST_FIELDS
 from fastrlf.network.fields import FIELDS
 from fastrlf.network.internal import places
 
@@ -58,6 +59,10 @@ def _tables(net: Network) -> dict[str, Columns]:
     }
     if len(net.gen_bus):
         tables["generator"] = {"bus": net.gen_bus} | _fields(net, "generator", "gen_")
+        # An empty cell would read as a cost of 0.
+        unknown = np.isnan([getattr(net, key) for key in COST_FIELDS]).any(axis=0)
+        if has_any(points := np.where(unknown, "unknown", net.gen_cost_points)):
+            tables["generator"] = {**tables["generator"], "cost_points": points}
     return tables
 
 
