@@ -5,6 +5,7 @@ voltage magnitudes and angles. The peers' own tolerances start at TOL.
 """
 
 import logging
+import os
 import warnings
 
 import numpy as np
@@ -17,6 +18,7 @@ from fastrlf.radial.tree import tree_of
 
 TOL = 1e-6
 MAX_ITER = 50
+os.environ["TQDM_DISABLE"] = "1"  # tensorpowerflow would spend time on a progress bar
 
 
 class NotSolvedError(Exception):
@@ -27,13 +29,14 @@ def numbered_ppc(net):
     """The network as a MATPOWER case with its buses numbered from 1 in order.
 
     Its voltages are those at no load: from a flat start, taps and phase shifts make the
-    Newton-Raphson peers diverge. Generators at PQ buses become negative loads, as lightsim2grid
-    would let them hold their voltage.
+    Newton-Raphson peers diverge. With PV buses, flat magnitudes serve them better. Generators at
+    PQ buses become negative loads, as lightsim2grid would let them hold their voltage.
     """
     ppc, tree = to_ppc(net), tree_of(net)
     bus, gen = ppc["bus"], ppc["gen"]
     bus[:, mp.VA] = np.append(tree.from_roots(tree.nodes["turn"]), 0)[tree.node_of]
     no_load = np.append(tree.no_load_vm(), 1)[tree.node_of]
+    no_load = 1.0 if len(tree.borders.pv_nodes) else no_load
     bus[:, mp.VM] = np.where(bus[:, mp.BUS_TYPE] == mp.PQ, no_load, bus[:, mp.VM])
     at = Lookup(bus[:, mp.BUS_I]).find(gen[:, mp.GEN_BUS])
     fixed = bus[at, mp.BUS_TYPE] == mp.PQ
@@ -61,7 +64,10 @@ class Fastrlf:
         self.arrays = {key: np.array(getattr(net, key)) for key in keys.split()}
 
     def single(self):
-        result = fastrlf.solve(self.net, **self.options)
+        try:
+            result = fastrlf.solve(self.net, **self.options)
+        except fastrlf.ConvergenceError as error:
+            raise NotSolvedError("did not converge") from error
         return result.vm_pu, result.va_degree
 
     def first_answer(self):
@@ -258,12 +264,126 @@ class Pandapower:
         return self.net.res_bus.vm_pu.to_numpy(), self.net.res_bus.va_degree.to_numpy()
 
 
+class TensorPowerFlow:
+    """Its dense method. It takes plain lines and one source at 1 p.u., so loads are rescaled."""
+
+    name = "tensorpowerflow"
+
+    def __init__(self, ppc):
+        import pandas as pd
+        from tensorpowerflow import GridTensor
+
+        bus, branch = ppc["bus"], ppc["branch"][ppc["branch"][:, mp.BR_STATUS] > 0]
+        has_taps = not np.isin(branch[:, mp.TAP], (0, 1)).all() or branch[:, mp.SHIFT].any()
+        has_shunts = branch[:, mp.BR_B].any() or bus[:, [mp.GS, mp.BS]].any()
+        if has_taps or has_shunts or (bus[1:, mp.BUS_TYPE] != mp.PQ).any():
+            raise NotSolvedError("takes plain lines only")
+        self.source = bus[0, mp.VM] * np.exp(1j * np.radians(bus[0, mp.VA]))
+        self.to_kw, self.tol, ohms = 1e3 / bus[0, mp.VM] ** 2, TOL, 1 / ppc["baseMVA"]
+        nodes = {"NODES": bus[:, 0].astype(int), "Tb": 1 * (bus[:, mp.BUS_TYPE] == mp.REF)}
+        nodes |= {"PD": 0.0, "QD": 0.0, "Pct": 1, "Ict": 0, "Zct": 0}
+        lines = {"FROM": branch[:, 0].astype(int), "TO": branch[:, 1].astype(int)}
+        lines |= {"R": branch[:, mp.BR_R] * ohms, "X": branch[:, mp.BR_X] * ohms}
+        frames = pd.DataFrame(nodes), pd.DataFrame(lines | {"B": 0, "STATUS": 1, "TAP": 1})
+        self.grid = GridTensor(
+            "", "", v_base=1, from_file=False, nodes_frame=frames[0], lines_frame=frames[1]
+        )
+        self._one = self.batch(bus[None, :, mp.PD], bus[None, :, mp.QD])
+
+    def single(self):
+        return self._one()
+
+    def batch(self, p, q):
+        p, q = p[:, 1:] * self.to_kw, q[:, 1:] * self.to_kw
+
+        def run():
+            found = self.grid.run_pf_tensor(p, q, tolerance=self.tol)
+            if not found["convergence"]:
+                raise NotSolvedError("did not converge")
+            return np.abs(found["v"]), np.angle(found["v"])
+
+        return run
+
+    def polar(self, answer):
+        v = self.source * np.insert(answer[0] * np.exp(1j * answer[1]), 0, 1, axis=1)
+        return np.abs(v), np.angle(v, deg=True)
+
+
+class OpenDSS:
+    """One phase at 1 kV, with the phase shifts left out. It does less work than the others.
+
+    It starts from its last solution, only scales all loads, and hands out no array.
+    """
+
+    name = "OpenDSS"
+
+    def __init__(self, ppc):
+        import opendssdirect
+
+        self.bus = bus = ppc["bus"]
+        if (bus[:, mp.BUS_TYPE] == mp.PV).any():
+            raise NotSolvedError("PV buses are not mapped")
+        self.engine, self.tol, self._set = opendssdirect.dss.NewContext(), TOL, None
+        self.engine.Text.Commands("\n".join(self._script(bus, ppc["branch"], ppc["baseMVA"])))
+
+    @staticmethod
+    def _script(bus, branch, mva):
+        for k, row in enumerate(bus[bus[:, mp.BUS_TYPE] == mp.REF]):
+            kind, stiff = "vsource" if k else "circuit", "z1=[0,1e-12] z0=[0,1e-12]"
+            yield f"new {kind}.s{k} phases=1 basekv=1 bus1={row[0]:.0f}.1 pu={row[mp.VM]} {stiff}"
+        shunts = (bus[:, mp.GS] + 1j * bus[:, mp.BS]) / mva
+        for k, row in enumerate(branch[branch[:, mp.BR_STATUS] > 0]):
+            (start, end), tap = row[:2].astype(int), row[mp.TAP] or 1
+            shunts[start - 1] += 0.5j * row[mp.BR_B] / tap**2
+            shunts[end - 1] += 0.5j * row[mp.BR_B]
+            r, x = row[mp.BR_R], row[mp.BR_X]
+            if tap == 1:
+                z = f"[{r / mva},{x / mva}]"
+                yield f"new reactor.b{k} phases=1 bus1={start}.1 bus2={end}.1 z={z}"
+            else:
+                yield (
+                    f"new transformer.b{k} phases=1 buses=[{start}.1,{end}.1] kvs=[{tap},1] ppm=0 "
+                    f"kvas=[{mva * 1e3},{mva * 1e3}] %rs=[{50 * r},{50 * r}] xhl={100 * x or 1e-9}"
+                )
+        for k in np.flatnonzero(shunts):
+            z = 1 / (shunts[k] * mva)
+            yield f"new reactor.y{k} phases=1 bus1={k + 1}.1 z=[{z.real},{z.imag}]"
+        for k in np.flatnonzero(bus[:, [mp.PD, mp.QD]].any(axis=1)):
+            power = f"kw={bus[k, mp.PD] * 1e3} kvar={bus[k, mp.QD] * 1e3}"
+            yield f"new load.l{k} phases=1 bus1={k + 1}.1 kv=1 {power} vminpu=0 vlowpu=0 vmaxpu=9"
+        yield f"set voltagebases=[{3**0.5}]\ncalcv\nset maxiterations=200 controlmode=off"
+
+    def _solves(self, count):
+        """It ends at the full load."""
+        solution = self.engine.Solution
+        if self._set != self.tol:
+            solution.Convergence(self.tol)
+            self._set = self.tol
+        for k in range(count):
+            solution.LoadMult(1 if (count - k) % 2 else 0.75)
+            solution.Solve()
+
+    def single(self):
+        """Two solves."""
+        self._solves(2)
+
+    def polar(self, _):
+        if not self.engine.Solution.Converged():
+            raise NotSolvedError("did not converge")
+        v, circuit = np.zeros(len(self.bus), complex), self.engine.Circuit
+        rows = np.array(circuit.AllBusNames(), int) - 1
+        v[rows] = np.array(circuit.AllBusVolts()).view(complex) / 1e3
+        return np.abs(v), np.angle(v, deg=True) + self.bus[:, mp.VA]
+
+
 # The close rivals run next to fastrlf, so that they meet the machine in the same state.
 SOLVERS = {
     "lightsim2grid": LightSim2Grid,
     "fastrlf": Fastrlf,
     "power-grid-model (iterative_current)": lambda ppc: PowerGridModel(ppc, "iterative_current"),
     "power-grid-model (newton_raphson)": lambda ppc: PowerGridModel(ppc, "newton_raphson"),
+    "tensorpowerflow": TensorPowerFlow,
+    "OpenDSS": OpenDSS,
     "pandapower": Pandapower,
     "PYPOWER": Pypower,
     "fastrlf (superlu)": lambda ppc: Fastrlf(ppc, "superlu"),
@@ -280,8 +400,7 @@ def scenarios(ppc, count, seed=0):
 def distance(reference, answer):
     """The largest distance between two sets of voltage phasors, per unit."""
     first, second = (vm * np.exp(1j * np.radians(va)) for vm, va in (reference, answer))
-    supplied = ~np.isnan(first)
-    return float(np.abs(first - second)[supplied].max())
+    return float(np.abs(first - second.reshape(first.shape))[~np.isnan(first)].max())
 
 
 def agreement(solver, call, reference):

@@ -7,12 +7,13 @@ import argparse
 import warnings
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bench.feeders import expand, load
 from bench.peers import SOLVERS, TOL, Fastrlf, NotSolvedError, agreement, numbered_ppc, scenarios
 from bench.timing import figure, machine, rounds_of, table
 
-PEERS = ("power-grid-model", "lightsim2grid", "pandapower", "PYPOWER")
+PEERS = ("power-grid-model", "lightsim2grid", "tensorpowerflow", "pandapower", "PYPOWER")
 
 
 def checked(calls, solvers, label):
@@ -38,7 +39,7 @@ def best(times, prefix):
 
 
 def cell(rounds, per=1):
-    return "fails" if rounds is None else figure(np.median(rounds) * 1e6 / per)
+    return "-" if rounds is None else figure(np.median(rounds) * 1e6 / per)
 
 
 def ratios(times):
@@ -63,6 +64,8 @@ def race(label, net, count, rounds):
             solvers.pop(name, None)
     singles = {name: solver.single for name, solver in solvers.items()}
     single = rounds_of(checked(singles, solvers, label), 4 * rounds, 0.015)
+    if "OpenDSS" in single:
+        single["OpenDSS"] /= 2
     firsts = {n: s.first_answer for n, s in solvers.items() if n == "fastrlf" or PEERS[0] in n}
     first = rounds_of(checked(firsts, solvers, label), 4 * rounds)
     p, q = scenarios(ppc, count)
@@ -72,38 +75,48 @@ def race(label, net, count, rounds):
     batches = checked(batches, solvers, f"{label} (batch)")
     batches = {"two threads": Fastrlf(ppc).batch(p, q, threads=2)} | batches
     batches["floor"] = lambda: (p.copy(), q.copy())
-    return single, first, rounds_of(batches, rounds, 0.3)
+    if "OpenDSS" in single:
+        batches["OpenDSS"] = solvers["OpenDSS"].single
+    batch = rounds_of(batches, rounds, 0.3)
+    if "OpenDSS" in batch:
+        batch["OpenDSS"] *= count / 2
+    return single, first, batch
+
+
+def columns(times, peers, per=1):
+    """OpenDSS has a ratio of its own, as it does less work."""
+    dss = times.get("OpenDSS")
+    return {
+        "fastrlf": cell(times["fastrlf"], per),
+        **{peer: cell(best(times, peer), per) for peer in peers},
+        "Ratio": spread(ratios(times)),
+        "OpenDSS": cell(dss, per),
+        "Ratio to it": "-" if dss is None else f"{np.median(dss / times['fastrlf']):.1f}",
+    }
+
+
+def show(title, rows):
+    print(f"{title}\n\n{table(list(rows[0]), [row.values() for row in rows])}")
 
 
 def report(results, count):
-    header = ["Feeder", "Buses", "fastrlf", *PEERS, "Ratio", "superlu", "cholmod"]
-    rows = [
-        [
-            label,
-            f"{buses:,}",
-            cell(t["fastrlf"]),
-            *(cell(best(t, peer)) for peer in PEERS),
-            spread(ratios(t)),
-            *(cell(t.get(f"fastrlf ({each})")) for each in header[-2:]),
-        ]
-        for label, buses, (t, _, _) in results
-    ]
-    print("\nOne solve, in microseconds\n\n" + table(header, rows))
-    header = ["Feeder", "fastrlf", *PEERS[:2], "Ratio", "Floor", "Gain of two threads"]
-    rows = [
-        [
-            label,
-            cell(t["fastrlf"], count),
-            *(cell(best(t, peer), count) for peer in PEERS[:2]),
-            spread(ratios(t)),
-            cell(t["floor"], count),
-            spread(t["fastrlf"] / t["two threads"]),
-        ]
-        for label, _, (_, _, t) in results
-    ]
-    print(
-        f"A batch of {count:,} on one thread, in microseconds a scenario\n\n" + table(header, rows)
-    )
+    singles, batches, libraries = [], [], []
+    for label, buses, (one, _, many) in results:
+        singles.append({"Feeder": label, "Buses": f"{buses:,}"} | columns(one, PEERS))
+        batches.append({"Feeder": label} | columns(many, PEERS[:3], count))
+        batches[-1]["Floor"] = cell(many["floor"], count)
+        batches[-1]["Gain of two threads"] = (
+            f"{np.median(many['fastrlf'] / many['two threads']):.1f}"
+        )
+        libraries.append({"Feeder": label})
+        for name in ("superlu", "cholmod"):
+            own, peer = one.get(f"fastrlf ({name})"), one.get("PYPOWER")
+            libraries[-1][name] = cell(own)
+            ratio = "-" if own is None or peer is None else spread(peer / own)
+            libraries[-1][f"PYPOWER over {name}"] = ratio
+    show("\nOne solve, in microseconds", singles)
+    show(f"A batch of {count:,} on one thread, in microseconds a scenario", batches)
+    show("One solve with a sparse library, in microseconds", libraries)
     rows = [
         [label, cell(t["fastrlf"]), cell(best(t, PEERS)), spread(ratios(t))]
         for label, _, (_, t, _) in results
@@ -147,12 +160,14 @@ def main():
     parser.add_argument("--chart")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    import scipy.linalg  # noqa: F401  (only the libraries that are loaded get the limit of threads)
+
     results = []
     for label, name in expand(options.feeders).items():
         net = load(name)
-        results.append(
-            (label, len(net.bus_ids), race(label, net, options.scenarios, options.rounds))
-        )
+        with threadpool_limits(1):
+            times = race(label, net, options.scenarios, options.rounds)
+        results.append((label, len(net.bus_ids), times))
     report(results, options.scenarios)
     if options.chart:
         chart(results, options.chart)

@@ -7,7 +7,7 @@ import pytest
 from bench.feeders import load
 from bench.peers import SOLVERS, TOL, Fastrlf, NotSolvedError, agreement, numbered_ppc, scenarios
 
-BATCHED = [name for name in SOLVERS if name == "fastrlf" or name.startswith(("power", "light"))]
+BATCHED = [n for n in SOLVERS if n == "fastrlf" or n.startswith(("power", "light", "tensor"))]
 
 
 def run(benchmark, feeder, solver, call_of):

@@ -50,15 +50,8 @@ def machine():
         names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         cpu = names[0].partition(": ")[2] if names else cpu
     found = [f"Python {platform.python_version()}"]
-    for name in (
-        "numba",
-        "numpy",
-        "scipy",
-        "power-grid-model",
-        "lightsim2grid",
-        "pandapower",
-        "PYPOWER",
-    ):
+    peers = "power-grid-model lightsim2grid tensorpowerflow OpenDSSDirect.py pandapower PYPOWER"
+    for name in ("numba", "numpy", "scipy", *peers.split()):
         try:
             found.append(f"{name} {version(name)}")
         except PackageNotFoundError:

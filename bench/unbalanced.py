@@ -10,18 +10,17 @@ import itertools
 import time
 import tracemalloc
 import warnings
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import fastrlf
+from bench.grid_model import native
 from bench.race import spread
 from bench.timing import figure, machine, rounds_of, table
 from fastrlf.io.opendss.script import circuit_as_left
 from fastrlf.network import CapacitorControl, Line, Load, Source, TapRegulator
 
-METHODS = ("newton_raphson", "iterative_current")
 TIGHT = "set tolerance=1e-10 maxiterations=500 maxcontroliter=500"
 
 
@@ -39,9 +38,7 @@ def scaled(path, net, factors):
             engine.Loads.Name(name)
             varies.append(engine.Loads.Status() == 0)
         factors = np.where(varies, np.array(factors)[:, None] / engine.Solution.LoadMult(), 1)
-    return np.ascontiguousarray(factors * net.p_load_mw), np.ascontiguousarray(
-        factors * net.q_load_mvar
-    )
+    return [np.ascontiguousarray(factors * each) for each in (net.p_load_mw, net.q_load_mvar)]
 
 
 def snapshots(path, count):
@@ -70,14 +67,8 @@ def snapshots(path, count):
         )
     dss, one, batch = times["OpenDSS"] / 2, times["one"] / 2, times["batch"] / count
     micro = (figure(np.median(each) * 1e6) for each in (dss, one, batch))
-    return [
-        net.name,
-        f"{len(net.node_bus):,}",
-        f"{error:.0e}",
-        *micro,
-        spread(dss / one),
-        spread(dss / batch),
-    ]
+    found = [net.name, f"{len(net.node_bus):,}", f"{error:.0e}", *micro]
+    return [*found, spread(dss / one), spread(dss / batch)]
 
 
 def day_factors(steps=1440):
@@ -126,110 +117,8 @@ def day(path):
         fastrlf.solve_series(net, p, q, step_hours=1 / 60, threads=1)
         ours.append(time.perf_counter() - started)
     found = [net.name, steps.operations.sum(), sum(same), f"{max(gaps):.0e}"]
-    return [
-        *found,
-        figure(np.median(theirs)),
-        figure(np.median(ours)),
-        spread(np.divide(theirs, ours)),
-    ]
-
-
-def grid_model(count):
-    """The European feeder of pandapower, in power-grid-model's own components."""
-    import power_grid_model as pgm
-    from pandapower.networks import ieee_european_lv_asymmetric
-
-    from fastrlf.adapters.pandapower import from_pandapower
-
-    net = ieee_european_lv_asymmetric()
-    line = net.line
-    load = net.asymmetric_load
-    unit = net.trafo.iloc[0]
-    ids = itertools.count(len(net.bus))
-
-    def rows(kind, size, **columns):
-        found = pgm.initialize_array("input", kind, size)
-        for key, values in ({"id": [next(ids) for _ in range(size)]} | columns).items():
-            found[key] = values
-        return found
-
-    # Its source has one impedance for both rotating sequences, so both grids are made stiff.
-    net.ext_grid["s_sc_max_mva"], net.trafo["mag0_percent"] = 1e9, 1e12
-    net.trafo[["pfe_kw", "i0_percent"]], ends = 0.0, {"from_status": 1, "to_status": 1}
-    net.trafo[["vk0_percent", "vkr0_percent"]] = net.trafo[["vk_percent", "vkr_percent"]]
-    ohms = {
-        f"{k}{n or 1}".replace("00", "0"): line[f"{k}{n}_ohm_per_km"] * line.length_km
-        for k in "rx"
-        for n in ("", "0")
-    }
-    farads = {f"c{n or 1}": line[f"c{n}_nf_per_km"] * line.length_km * 1e-9 for n in ("", "0")}
-    watts = {
-        f"{k}_specified": 1e6
-        * load.filter(regex=f"^{k}_[abc]").to_numpy()
-        * load[["scaling"]].to_numpy()
-        for k in "pq"
-    }
-    windings = {"u1": 1e3 * unit.vn_hv_kv, "u2": 1e3 * unit.vn_lv_kv, "sn": 1e6 * unit.sn_mva}
-    windings |= {
-        "uk": unit.vk_percent / 100,
-        "pk": 1e4 * unit.vkr_percent * unit.sn_mva,
-        "i0": 0,
-        "p0": 0,
-    }
-    windings |= {"winding_from": 2, "winding_to": 1, "clock": 1, "tap_side": 0}
-    windings |= {f"tap_{key}": 0 for key in ("pos", "min", "max", "nom", "size")}
-    data = {
-        "node": rows("node", len(net.bus), id=net.bus.index, u_rated=1e3 * net.bus.vn_kv),
-        "line": rows(
-            "line",
-            len(line),
-            from_node=line.from_bus,
-            to_node=line.to_bus,
-            tan1=0,
-            tan0=0,
-            **ends,
-            **ohms,
-            **farads,
-        ),
-        "transformer": rows(
-            "transformer", 1, from_node=unit.hv_bus, to_node=unit.lv_bus, **ends, **windings
-        ),
-        "source": rows(
-            "source", 1, node=net.ext_grid.bus, status=1, u_ref=net.ext_grid.vm_pu, sk=1e15
-        ),
-        "asym_load": rows("asym_load", len(load), node=load.bus, status=1, type=0, **watts),
-    }
-    model, ours = pgm.PowerGridModel(data), from_pandapower(net, unbalanced=True)
-    factors = np.random.default_rng(0).uniform(0.5, 1.5, (count, len(load), 3))
-    update = {"asym_load": {key: factors * each for key, each in watts.items()}}
-    p, q = (each.reshape(count, -1) / 1e6 for each in update["asym_load"].values())
-    wanted = {
-        "symmetric": False,
-        "error_tolerance": 1e-6,
-        "output_component_types": {"node": ["u_pu", "u_angle"]},
-    }
-    found = []
-    for label, per, more, call in (
-        ("One solve", 1, {}, lambda: fastrlf.solve(ours)),
-        (
-            "In a batch",
-            count,
-            {"update_data": update},
-            lambda: fastrlf.solve_batch(ours, p, q, threads=1),
-        ),
-    ):
-        calls = {
-            m: partial(model.calculate_power_flow, calculation_method=m, **wanted, **more)
-            for m in METHODS
-        }
-        for each in calls.values():
-            np.testing.assert_allclose(
-                each()["node"]["u_pu"].ravel(), call().vm_pu.ravel(), atol=2e-6
-            )
-        *theirs, own = rounds_of(calls | {"fastrlf": call}, 5, 0.1).values()
-        micro = (figure(np.median(each) * 1e6 / per) for each in (*theirs, own))
-        found.append([label, *micro, spread(min(theirs, key=np.median) / own)])
-    return table(["European LV feeder, µs", *METHODS, "fastrlf", "Ratio"], found)
+    seconds = (figure(np.median(each)) for each in (theirs, ours))
+    return [*found, *seconds, spread(np.divide(theirs, ours))]
 
 
 def scale(buses):
@@ -271,13 +160,9 @@ def main():
         print(table([*header, "fastrlf, s", "Ratio"], map(day, circuits)))
     else:
         header = ["Circuit", "Nodes", "Gap, p.u.", "OpenDSS, µs", "One solve, µs", "In a batch, µs"]
-        print(
-            table(
-                [*header, "Ratio, one", "Ratio, batch"],
-                [snapshots(each, options.scenarios) for each in circuits],
-            )
-        )
-        print(grid_model(options.scenarios))
+        rows = [snapshots(each, options.scenarios) for each in circuits]
+        print(table([*header, "Ratio, one", "Ratio, batch"], rows))
+        print(native(options.scenarios))
     print(machine())
 
 

@@ -21,12 +21,12 @@ _READERS = {
     ".mat": ("matpower", "read_mat"),
     ".dss": ("opendss.equivalent", "read_dss"),
     ".npz": ("archive", "read_archive"),
-    ".json": ("pandapower.files", "read_json"),
+    ".json": ("json_files", "read_json"),
     **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"), _TABLES),
 }
 _UNBALANCED = {
     ".dss": ("opendss.unbalanced", "read_unbalanced"),
-    ".json": ("pandapower.files", "read_json_phases"),
+    ".json": ("json_files", "read_json_phases"),
     ".npz": _READERS[".npz"],
 }
 _WRITERS = {
@@ -70,7 +70,9 @@ def read(
     primary_only: bool = False,
     unbalanced: bool = False,
 ) -> AnyNetwork:
-    """Read a MATPOWER case, an OpenDSS circuit, a pandapower JSON file, or tables.
+    """Read a MATPOWER case, an OpenDSS circuit, a JSON file, or tables.
+
+    A JSON file is pandapower's or power-grid-model's.
 
     Tables are one text file, a folder of them, a workbook, or the matrices of a MATLAB script.
 
@@ -83,7 +85,7 @@ def read(
         ignore: For tables, the headers of the columns to leave out.
         source: For tables, the source bus.
         source_vm_pu: The voltage of the sources, in place of the stated one or 1.
-        frequency_hz: For tables with capacitances.
+        frequency_hz: For tables with capacitances, and for power-grid-model if it is not 50.
         decimal: For tables, "." or "," if the numbers do not show which it is.
         encoding: For a text file in a legacy code page other than Western European.
         primary_only: For OpenDSS, lump everything below 1 kV onto the buses that feed it.

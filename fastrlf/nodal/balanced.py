@@ -13,8 +13,8 @@ from fastrlf.network.states import closed_steps
 from fastrlf.network.units import bus_kv, mva_per_ka, ratings_mva
 from fastrlf.nodal.model import Holders, Model, Part, inverse_square, joined, make_part, make_units
 
-# Of a typical impedance. A branch with less gets this, which moves voltages by about 1e-9 p.u.
-_LEAST_IMPEDANCE = 1e-6
+# Of a typical impedance. A branch with less gets this, which moves voltages by about 1e-10 p.u.
+_LEAST_IMPEDANCE = 5e-8
 
 
 def branch_matrices(net: Network, least: float = 0.0) -> Array:

@@ -67,7 +67,7 @@ class Model(NamedTuple):
     holders: Holders
     own: Inputs
     generation: Generation
-    start: Array | None = None  # voltages to start from, where the matrix gives no good ones
+    start: Array | None = None  # the no-load voltages, if it is balanced and has holders
 
 
 def make_units(legs: Array, signs: Floats) -> Array:

@@ -23,8 +23,18 @@ from fastrlf.errors import listing, warn
 from fastrlf.network.internal import AnyNetwork, bus_text, label_of, load_table
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.kernels import layout
-from fastrlf.nodal.kernels.layout import SOLVE, WRITE, Grid, Outputs, Scenario, Tangent
+from fastrlf.nodal.kernels.layout import (
+    SOLVE,
+    WRITE,
+    Grid,
+    Incidence,
+    Outputs,
+    Reduced,
+    Scenario,
+    Tangent,
+)
 from fastrlf.nodal.kernels.outputs import run_rows
+from fastrlf.nodal.kernels.powers import descend_on_powers, hold_unloaded
 from fastrlf.nodal.kernels.tangent import descend
 from fastrlf.nodal.model import Model
 from fastrlf.nodal.panel import Panel, State, drives_of
@@ -70,11 +80,13 @@ class Prepared:
         self.lost_loads = np.flatnonzero(~circuit.is_supplied[: len(model.own.p)])
         self.weak_pivots: int | None = None
         self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
+        runner = Runner(self, Settings(Stopping(np.inf, 1), "", controls=False))
         if model.start is not None:
-            self.start = self.start_at(model.start)
+            runner.frozen_steps(self.scenario, self.start_at(model.start), most=0)
+            hold_unloaded(runner.grid, runner.matrix, runner.work, runner.space())
+            self.start = runner.voltages()
             return
         # One step from zero finds the voltages with each load as its y0.
-        runner = Runner(self, Settings(Stopping(np.inf, 1), "", controls=False))
         runner.grid = circuit.grid._replace(
             demand=circuit.grid.demand._replace(drives=np.zeros(0, layout.DRIVE))
         )
@@ -191,12 +203,16 @@ class Runner:
             self._space = Tangent._make([*blocks, np.empty(places, np.int64), *vectors])
         return self._space
 
+    @property
+    def matrix(self) -> tuple[Reduced, Incidence]:
+        return self.circuit.reduced, self.circuit.incidence
+
     def descend(self, most: int) -> tuple[int, int]:
-        """On the true tangent, from the point in `work`."""
-        matrix = (self.circuit.reduced, self.circuit.incidence)
+        """On the true tangent, from the point in `work`. With `most` 0 it only linearises."""
+        kernel = descend_on_powers if most and self.prepared.model.start is not None else descend
         stopping = self.settings.stopping._replace(max_iter=most)
         code, iterations, first, last = call(
-            descend, self.grid, matrix, self.work, self.space(), stopping
+            kernel, self.grid, self.matrix, self.work, self.space(), stopping
         )
         if code != CONVERGED or not last:
             return code, iterations
@@ -269,10 +285,8 @@ class Runner:
                 )
                 return (
                     f"no solution was found: {label_of(net, table, own)} has model "
-                    f"{units['model'][row]}, "
-                    f"whose power jumps "
-                    f"at its {key}_pu of {units[key][row]:g}, and its voltage falls into that "
-                    f"jump; move that limit"
+                    f"{units['model'][row]}, whose power jumps at its {key}_pu of "
+                    f"{units[key][row]:g}, and its voltage falls into that jump; move that limit"
                 )
         return ""
 

@@ -170,7 +170,7 @@ def test_random_nets_give_pandapowers_tables(seed):
     expected = copy.deepcopy(net)
     try:
         reference(expected, **options | {"tolerance_mva": 1e-9})
-    except (pp.LoadflowNotConverged, NotImplementedError):
+    except (pp.LoadflowNotConverged, NotImplementedError, IndexError):
         assume(False)
     assume(expected.res_bus.vm_pu.min() > 0.7)
     runpp(net, **options)

@@ -62,7 +62,9 @@ def test_the_papers_methods_and_studies(command, tmp_path):
 
 def test_choices_match_the_library():
     choices = {
-        p.name: getattr(p.type, "choices", None) for c in cli.commands.values() for p in c.params
+        p.name: getattr(p.type, "choices", None)
+        for c in ("solve", "approximate")
+        for p in cli.commands[c].params
     }
     expected = {
         "method": METHODS,
@@ -76,7 +78,7 @@ def test_choices_match_the_library():
 
 
 def test_cases_and_convert(command, tmp_path):
-    assert [line.split()[0] for line in command("cases")[1].splitlines()[1:]] == list(CASES)
+    assert [line.split()[0] for line in command("cases")[1].splitlines()[1:-2]] == list(CASES)
     (tmp_path / "raw.txt").write_text("1 2 2 4 1000 500\n")
     options = ["--base-kv", 10, "--columns", "from,to,r_ohm,x_ohm,p_kw,q_kvar"]
     assert command("convert", "raw.txt", "net.m", *options)[0] == 0

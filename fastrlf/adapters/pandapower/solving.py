@@ -114,8 +114,7 @@ class Slack:
         for row in np.flatnonzero(sharing & (weights[self._wards] != 0)).tolist():
             raise UnsupportedError(
                 f"{grid.tables['xward'].label(row)} has a slack_weight at a bus whose voltage is "
-                f"held; "
-                "give that weight to the unit there"
+                "held; give that weight to the unit there"
             )
         self.amount = float(
             np.delete(network.p_load_mw, lost).sum()
@@ -142,7 +141,8 @@ class Slack:
                 - network.gen_p_mw[running].sum()
                 - self.weights[own].sum() * self.amount
             )
-            if abs(gap) < 1e-9 * max(abs(self.amount), 1):
+            is_noise = before is not None and abs(gap) > abs(before[1]) / 2
+            if abs(gap) < (1e-6 if is_noise else 1e-9) * max(abs(self.amount), 1):
                 return result
             slope = slope if before is None else (gap - before[1]) / (self.amount - before[0])
             before, self.amount = (self.amount, gap), self.amount - gap / slope

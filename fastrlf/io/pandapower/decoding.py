@@ -155,7 +155,10 @@ def decode_net(text: str) -> dict[str, Any]:
     except _FAULTS:
         stored = {}
     if not {"bus", "line"} <= stored.keys():
-        raise InputError("this is no pandapower net; save one with pandapower.to_json")
+        raise InputError(
+            "this is no pandapower net, nor a power-grid-model input; save one with "
+            "pandapower.to_json"
+        )
     entries = {}
     for key, value in stored.items():
         # Results and geography have no bearing, and private entries would pass for pandapower's.

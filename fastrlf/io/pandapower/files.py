@@ -1,15 +1,13 @@
 """pandapower's JSON files."""
 
-from pathlib import Path
 from typing import Any
 
 from fastrlf.errors import InputError, UnsupportedError, optional, warn
-from fastrlf.io.files import read_text
 from fastrlf.io.pandapower.balanced import Grid
 from fastrlf.io.pandapower.decoding import Foreign, PlainTable, decode_net
 from fastrlf.io.pandapower.phases import Phases
 from fastrlf.io.pandapower.tables import KNOWN, Net, Tables, settings_of
-from fastrlf.network import Network, UnbalancedNetwork
+from fastrlf.network.internal import AnyNetwork
 
 
 def _brought_up_to_date(entries: dict[str, Any]) -> Net:
@@ -29,8 +27,8 @@ def _brought_up_to_date(entries: dict[str, Any]) -> Net:
         raise InputError(f"pandapower cannot bring this net up to date: {error!r:.200}") from None
 
 
-def _grid(path: Path) -> Grid:
-    entries = decode_net(read_text(path))
+def network_of_text(text: str, name: str, unbalanced: bool) -> AnyNetwork:
+    entries = decode_net(text)
     controllers = entries.pop("controller", None)
     for key in ("output_writer", "protection", "group", "polynomial_cost", "piecewise_linear_cost"):
         entries.pop(key, None)
@@ -49,15 +47,8 @@ def _grid(path: Path) -> Grid:
         )
     grid = Grid(Tables(net, settings))
     if isinstance(controllers, PlainTable) and len(controllers.rows):
-        warn(f"the controllers of {path.name} are not run; taps and set points stay as stored")
-    return grid
-
-
-def read_json(path: Path) -> Network:
-    grid = _grid(path)
+        warn(f"the controllers of {name} are not run; taps and set points stay as stored")
+    if unbalanced:
+        return Phases(grid).network()
     grid.warn_of_limits()
     return grid.network()
-
-
-def read_json_phases(path: Path) -> UnbalancedNetwork:
-    return Phases(_grid(path)).network()

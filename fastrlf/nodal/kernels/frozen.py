@@ -4,6 +4,8 @@ With each leg's y0 in the matrix, a step is V+ = Y⁻¹ (the sources' currents l
 beyond y0 U). It visits the kept nodes alone. V - V+ is the residual that the cost squares.
 """
 
+from typing import Any
+
 import numpy as np
 
 from fastrlf.compiled.jit import formula, routine
@@ -136,18 +138,23 @@ def read_scenario(grid: Grid, work: Floats, given: Scenario, row: int, start: Fl
 
 
 @formula
+def entries(factors: Factors, j: int) -> tuple[Any, Any]:
+    """The range of column j. It is unsigned, which spares each index a test for wrapping."""
+    return np.uint64(factors.start[np.uint64(j)]), np.uint64(factors.start[np.uint64(j + 1)])
+
+
+@formula
 def from_later(factors: Factors, work: Floats, j: int, re: Real, im: Real) -> tuple[Real, Real]:
     """One row of the substitution from the sources down."""
-    for e in range(
-        np.uint64(factors.start[np.uint64(j)]), np.uint64(factors.start[np.uint64(j + 1)])
-    ):
+    first, end = entries(factors, j)
+    for e in range(first, end):
         re, im = less_product(re, im, factors.upper[e], pair(work, 2 * factors.rows[e]))
     return re, im
 
 
 @routine
-def frozen_step(grid: Grid, work: Floats, active: Mask) -> Real:
-    """Move the active lanes' voltages. Returns the largest change, or NaN if any is."""
+def inject(grid: Grid, work: Floats) -> None:
+    """Add up the currents that drive Y: the sources', less what the legs draw beyond y0 U."""
     factors, demand, currents = grid.factors, grid.demand, grid.slots.currents
     follow_curves(grid, work)
     for k in range(len(demand.feeds)):
@@ -163,11 +170,17 @@ def frozen_step(grid: Grid, work: Floats, active: Mask) -> Real:
         add_pair(work, currents + 2 * leg.a, -re, -im)
         if leg.b != earth:
             add_pair(work, currents + 2 * leg.b, re, im)
+
+
+@routine
+def frozen_step(grid: Grid, work: Floats, active: Mask) -> Real:
+    """Move the active lanes' voltages. Returns the largest change, or NaN if any is."""
+    factors, currents, earth = grid.factors, grid.slots.currents, len(grid.factors.inverse)
+    inject(grid, work)
     for j in range(factors.kept, earth):
         own = pair(work, currents + 2 * j)
-        for e in range(
-            np.uint64(factors.start[np.uint64(j)]), np.uint64(factors.start[np.uint64(j + 1)])
-        ):
+        first, end = entries(factors, j)
+        for e in range(first, end):
             slot = currents + 2 * factors.rows[e]
             re, im = less_product(get(work, slot), get(work, slot + 1), factors.lower[e], own)
             put_pair(work, slot, re, im)

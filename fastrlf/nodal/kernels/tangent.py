@@ -15,51 +15,20 @@ import numpy as np
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.rules import BETA, NOISE, ROUNDING, SHORTEST_STEP, armijo, settled
 from fastrlf.compiled.types import CONVERGED, ITERATION_LIMIT, STALLED, Floats, Stopping
+from fastrlf.nodal.kernels.blocks import (
+    Block,
+    add_block,
+    as_block,
+    factorize_blocks,
+    push,
+    set_block,
+    substitute_blocks,
+)
 from fastrlf.nodal.kernels.frozen import across, follow_curves, frozen_step, mean_voltage, pair
 from fastrlf.nodal.kernels.laws import Record, law, respond
 from fastrlf.nodal.kernels.layout import Factors, Grid, Incidence, Reduced, Tangent
 
-Block = tuple[float, float, float, float]
 _H = 1e-6  # of the central differences, whose error is then about 1e-10
-
-
-@formula
-def _block(blocks: Floats, k: int) -> Block:
-    row = np.uint64(k)
-    return blocks[row, 0], blocks[row, 1], blocks[row, 2], blocks[row, 3]
-
-
-@formula
-def _set(blocks: Floats, k: int, m: Block) -> None:
-    row = np.uint64(k)
-    blocks[row, 0], blocks[row, 1], blocks[row, 2], blocks[row, 3] = m
-
-
-@formula
-def _add(blocks: Floats, k: int, m: Block, sign: float) -> None:
-    a, b, c, d = _block(blocks, k)
-    _set(blocks, k, (a + sign * m[0], b + sign * m[1], c + sign * m[2], d + sign * m[3]))
-
-
-@formula
-def _times(m: Block, n: Block) -> Block:
-    return (
-        m[0] * n[0] + m[1] * n[2],
-        m[0] * n[1] + m[1] * n[3],
-        m[2] * n[0] + m[3] * n[2],
-        m[2] * n[1] + m[3] * n[3],
-    )
-
-
-@formula
-def _as_block(y: complex) -> Block:
-    return y.real, -y.imag, y.imag, y.real
-
-
-@formula
-def _push(vector: Floats, to: int, m: Block, x: tuple[float, float], sign: float) -> None:
-    vector[np.uint64(2 * to)] += sign * (m[0] * x[0] + m[1] * x[1])
-    vector[np.uint64(2 * to + 1)] += sign * (m[2] * x[0] + m[3] * x[1])
 
 
 @routine
@@ -68,14 +37,14 @@ def _stamp(factors: Factors, space: Tangent, row: int, column: int, m: Block, si
     kept, low, high = factors.kept, min(row, column), max(row, column)
     if high == len(factors.inverse):
         return
-    _push(space.direction, row - kept, m, pair(space.residual, 2 * (column - kept)), sign)
+    push(space.direction, row - kept, m, pair(space.residual, 2 * (column - kept)), sign)
     if row == column:
-        _add(space.diagonal, row - kept, m, sign)
+        add_block(space.diagonal, row - kept, m, sign)
         return
     e = factors.start[low]
     while factors.rows[e] != high:
         e += 1
-    _add(space.lower if row > column else space.upper, e - factors.start[kept], m, sign)
+    add_block(space.lower if row > column else space.upper, e - factors.start[kept], m, sign)
 
 
 @routine
@@ -93,12 +62,8 @@ def _leg_slopes(grid: Grid, work: Floats, leg: Record) -> tuple[Block, Block]:
         slope_p, slope_q = (up[0] - down[0]) * scale, (up[1] - down[1]) * scale
     g, b, dg, db = p * by_p, q * by_q, p * slope_p / squared, q * slope_q / squared
     x, y = dg * re + db * im, dg * im - db * re
-    return (g + x * re, b + x * im, y * re - b, g + y * im), (
-        by_p * re,
-        by_q * im,
-        by_p * im,
-        -by_q * re,
-    )
+    by_voltage = g + x * re, b + x * im, y * re - b, g + y * im
+    return by_voltage, (by_p * re, by_q * im, by_p * im, -by_q * re)
 
 
 @formula
@@ -108,7 +73,7 @@ def _give(grid: Grid, reduced: Reduced, drive: Record) -> float:
 
 
 @formula
-def _is_free(grid: Grid, space: Tangent, k: int) -> bool:
+def is_free(grid: Grid, space: Tangent, k: int) -> bool:
     return grid.demand.drives[k].holds != 0 and math.isnan(space.pinned[k])
 
 
@@ -122,7 +87,7 @@ def _towards(work: Floats, place: int, drive: Record) -> tuple[float, float]:
 
 @routine
 def _linearize_drive(grid: Grid, reduced: Reduced, work: Floats, space: Tangent, k: int) -> None:
-    demand, drive = grid.demand, grid.demand.drives[k]
+    demand, drive, kept = grid.demand, grid.demand.drives[k], grid.factors.kept
     unit, vm = demand.units[drive.unit], mean_voltage(grid, work, drive)
     slopes, error = (0.0, 0.0), 0.0
     if not drive.holds:
@@ -131,41 +96,42 @@ def _linearize_drive(grid: Grid, reduced: Reduced, work: Floats, space: Tangent,
         down = respond(drive, demand.points, p, q, vm - _H / 10)
         scale = unit.sign / unit.legs * 5.0 / _H
         slopes = (up[0] - down[0]) * scale, (up[1] - down[1]) * scale
-    elif _is_free(grid, space, k):
+    elif is_free(grid, space, k):
         slopes, error = (0.0, 1.0 / _give(grid, reduced, drive)), vm - drive.target
     for i in range(unit.first, unit.first + unit.legs):
         leg = demand.legs[i]
         m = _leg_slopes(grid, work, leg)[1]
         re, im = m[0] * slopes[0] + m[1] * slopes[1], m[2] * slopes[0] + m[3] * slopes[1]
         for place, sign in ((leg.a, 1.0), (leg.b, -1.0)):
-            _push(
-                space.direction, place - grid.factors.kept, (re, 0.0, im, 0.0), (error, 0.0), -sign
-            )
+            push(space.direction, place - kept, (re, 0.0, im, 0.0), (error, 0.0), -sign)
             for j in range(unit.first, unit.first + unit.legs):
-                x, y = _towards(work, demand.legs[j].a, drive)
-                _stamp(
-                    grid.factors,
-                    space,
-                    place,
-                    demand.legs[j].a,
-                    (re * x, re * y, im * x, im * y),
-                    sign,
-                )
+                other = demand.legs[j].a
+                x, y = _towards(work, other, drive)
+                _stamp(grid.factors, space, place, other, (re * x, re * y, im * x, im * y), sign)
 
 
 @routine
-def linearize(grid: Grid, reduced: Reduced, work: Floats, space: Tangent) -> None:
-    """Fill in Y + D at the voltages in `work`, and D F as the direction."""
+def copy_admittances(reduced: Reduced, space: Tangent) -> None:
+    """Y as the matrix, with nothing on the right-hand side."""
     for j in range(len(reduced.diagonal)):
-        _set(space.diagonal, j, _as_block(reduced.diagonal[j]))
+        set_block(space.diagonal, j, as_block(reduced.diagonal[j]))
     for e in range(len(reduced.lower)):
-        _set(space.lower, e, _as_block(reduced.lower[e]))
-        _set(space.upper, e, _as_block(reduced.upper[e]))
+        set_block(space.lower, e, as_block(reduced.lower[e]))
+        set_block(space.upper, e, as_block(reduced.upper[e]))
     for k in range(len(space.direction)):
         space.direction[k] = 0.0
+
+
+@routine
+def linearize(grid: Grid, reduced: Reduced, work: Floats, space: Tangent, steep: bool) -> None:
+    """Fill in Y + D at the voltages in `work`, and D F as the direction.
+
+    Unless `steep`, a generator that holds its voltage keeps its present Q.
+    """
+    copy_admittances(reduced, space)
     follow_curves(grid, work)
     for leg in grid.demand.legs:
-        m, y0 = _leg_slopes(grid, work, leg)[0], _as_block(leg.y0)
+        m, y0 = _leg_slopes(grid, work, leg)[0], as_block(leg.y0)
         m = m[0] - y0[0], m[1] - y0[1], m[2] - y0[2], m[3] - y0[3]
         _stamp(grid.factors, space, leg.a, leg.a, m, 1.0)
         if leg.b < len(grid.factors.inverse):
@@ -173,60 +139,8 @@ def linearize(grid: Grid, reduced: Reduced, work: Floats, space: Tangent) -> Non
             _stamp(grid.factors, space, leg.b, leg.a, m, -1.0)
             _stamp(grid.factors, space, leg.b, leg.b, m, 1.0)
     for k in range(len(grid.demand.drives)):
-        _linearize_drive(grid, reduced, work, space, k)
-
-
-@routine
-def _factorize(factors: Factors, incidence: Incidence, space: Tangent) -> int:
-    """In place, into (1 + L) (D + U) with the inverse of D. Counts the negative pivots."""
-    kept, start, rows, negative = factors.kept, factors.start, factors.rows, 0
-    offset = start[kept]
-    for j in range(kept, len(factors.inverse)):
-        for e in range(start[j], start[j + 1]):
-            space.entry_at[np.uint64(rows[np.uint64(e)] - kept)] = e - offset
-        for at in range(incidence.row_start[j], incidence.row_start[j + 1]):
-            own, k = incidence.row_entry[np.uint64(at)], incidence.row_column[np.uint64(at)]
-            if k >= kept:
-                left, right = _block(space.lower, own - offset), _block(space.upper, own - offset)
-                _add(space.diagonal, j - kept, _times(left, right), -1.0)
-                for e in range(own + 1, start[np.uint64(k + 1)]):
-                    target = space.entry_at[np.uint64(rows[np.uint64(e)] - kept)]
-                    _add(space.lower, target, _times(_block(space.lower, e - offset), right), -1.0)
-                    _add(space.upper, target, _times(left, _block(space.upper, e - offset)), -1.0)
-        a, b, c, d = _block(space.diagonal, j - kept)
-        scale = 1.0 / (a * d - b * c)
-        negative += scale < 0.0
-        inverse = d * scale, -b * scale, -c * scale, a * scale
-        _set(space.diagonal, j - kept, inverse)
-        for e in range(start[j] - offset, start[j + 1] - offset):
-            _set(space.lower, e, _times(_block(space.lower, e), inverse))
-    return negative
-
-
-@routine
-def _substitute(factors: Factors, space: Tangent) -> None:
-    kept, start, x = factors.kept, factors.start, space.direction
-    for j in range(kept, len(factors.inverse)):
-        for e in range(start[j], start[j + 1]):
-            _push(
-                x,
-                factors.rows[np.uint64(e)] - kept,
-                _block(space.lower, e - start[kept]),
-                pair(x, 2 * (j - kept)),
-                -1.0,
-            )
-    for j in range(len(factors.inverse) - 1, kept - 1, -1):
-        for e in range(start[j], start[j + 1]):
-            _push(
-                x,
-                j - kept,
-                _block(space.upper, e - start[kept]),
-                pair(x, 2 * (factors.rows[np.uint64(e)] - kept)),
-                -1.0,
-            )
-        own = pair(x, 2 * (j - kept))
-        x[2 * (j - kept)] = x[2 * (j - kept) + 1] = 0.0
-        _push(x, j - kept, _block(space.diagonal, j - kept), own, 1.0)
+        if steep or not grid.demand.drives[k].holds:
+            _linearize_drive(grid, reduced, work, space, k)
 
 
 @routine
@@ -234,9 +148,8 @@ def _place(grid: Grid, work: Floats, space: Tangent, step: float) -> None:
     """Put the point that lies `step` along the direction into the work array."""
     first, size = 2 * grid.factors.kept, len(space.residual)
     for k in range(size):
-        work[np.uint64(first + k)] = (
-            space.point[np.uint64(k)] + step * space.direction[np.uint64(k)]
-        )
+        change = step * space.direction[np.uint64(k)]
+        work[np.uint64(first + k)] = space.point[np.uint64(k)] + change
     for k in range(len(grid.demand.drives)):
         if grid.demand.drives[k].holds:
             slot = grid.slots.powers + 2 * grid.demand.drives[k].unit + 1
@@ -253,15 +166,13 @@ def _cost(grid: Grid, work: Floats, space: Tangent, step: float) -> float:
         space.residual[np.uint64(k)] = work[np.uint64(first + k)]
     _place(grid, work, space, step)
     for k in range(len(space.residual)):
-        space.residual[np.uint64(k)] = value = (
-            work[np.uint64(first + k)] - space.residual[np.uint64(k)]
-        )
+        value = work[np.uint64(first + k)] - space.residual[np.uint64(k)]
+        space.residual[np.uint64(k)] = value
         cost += value * value
     for k in range(len(grid.demand.drives)):
-        if _is_free(grid, space, k):
-            cost += (
-                mean_voltage(grid, work, grid.demand.drives[k]) - grid.demand.drives[k].target
-            ) ** 2
+        if is_free(grid, space, k):
+            drive = grid.demand.drives[k]
+            cost += (mean_voltage(grid, work, drive) - drive.target) ** 2
     return cost
 
 
@@ -275,7 +186,7 @@ def _direction(grid: Grid, reduced: Reduced, work: Floats, space: Tangent) -> fl
         largest = max(largest, x[k] * x[k] + x[k + 1] * x[k + 1])
     for k in range(len(grid.demand.drives)):
         drive = grid.demand.drives[k]
-        if _is_free(grid, space, k):
+        if is_free(grid, space, k):
             unit = grid.demand.units[drive.unit]
             error = mean_voltage(grid, work, drive) - drive.target
             for j in range(unit.first, unit.first + unit.legs):
@@ -300,7 +211,7 @@ def descend(
         space.direction[k] = 0.0
         if k < size:
             space.point[k] = work[2 * grid.factors.kept + k]
-        elif _is_free(grid, space, k - size):
+        elif is_free(grid, space, k - size):
             space.point[k] = work[grid.slots.powers + 2 * grid.demand.drives[k - size].unit + 1]
         else:
             space.point[k] = space.pinned[k - size]
@@ -308,12 +219,12 @@ def descend(
     for count in range(stopping.max_iter + 1):
         if count == stopping.max_iter > 0:
             break
-        linearize(grid, reduced, work, space)
+        linearize(grid, reduced, work, space, True)
         if not stopping.max_iter:
             break
-        negative = _factorize(grid.factors, incidence, space)
+        negative = factorize_blocks(grid.factors, incidence, space)
         first = first if count else negative
-        _substitute(grid.factors, space)
+        substitute_blocks(grid.factors, space)
         change, step = _direction(grid, reduced, work, space), 1.0
         while True:
             trial = _cost(grid, work, space, step)

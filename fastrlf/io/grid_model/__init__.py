@@ -1,0 +1,1 @@
+"""power-grid-model datasets as networks. Nothing here needs power-grid-model itself."""
