@@ -17,8 +17,7 @@ YEAR = 35_040
 # A small launcher, as a child's peak starts from the size of the process that forked it.
 MEASURE = """if True:
     import resource, subprocess, sys
-    command = [sys.executable, "-m", "fastrlf", *sys.argv[1:]]
-    subprocess.run(command, check=True, capture_output=True)
+    subprocess.run([sys.executable, *sys.argv[1:]], check=True, capture_output=True)
     print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss // 1024)
 """
 
@@ -42,29 +41,41 @@ def write_profiles(net, path, years, by_bus):
     writer.close()
 
 
+def measure(*words):
+    started = time.perf_counter()
+    peak = subprocess.check_output([sys.executable, "-c", MEASURE, *words], text=True)
+    return time.perf_counter() - started, int(peak)
+
+
+def row(feeder, profiles, more, rounds):
+    """In turn with a process that only reads a wide file whole, by PyArrow."""
+    words = ["-m", "fastrlf", "timeseries", feeder, profiles, "-o", profiles.parent / "o.parquet"]
+    read = "csv.read_csv" if profiles.suffix == ".csv" else "parquet.read_table"
+    bare = ["-c", f"import sys; from pyarrow import csv, parquet; {read}(sys.argv[1])", profiles]
+    if not rounds:
+        seconds, peak = measure(*words, *more)
+        return [f"{seconds:.1f}", peak, "", ""]
+    ours, peak, theirs, _ = np.array([measure(*words) + measure(*bare) for _ in range(rounds)]).T
+    times = f"{np.median(ours):.1f}", int(peak.max()), f"{np.median(theirs):.1f}"
+    return [*times, f"{np.median(ours / theirs):.1f}"]
+
+
 def main(feeder="ieee9500"):
     net, rows = load(feeder), []
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
+        voltages = ["--voltages", folder / "v.parquet"]
         for label, name, by_bus, more, spans in (
-            ("Load factor, CSV", "in.csv", False, [], (1, 10)),
             ("P and Q of every load, Parquet", "in.parquet", True, [], (1, 10)),
             ("P and Q of every load, CSV", "in.csv", True, [], (1,)),
-            (
-                "Load factor, with all voltages out",
-                "in.csv",
-                False,
-                ["--voltages", folder / "v.parquet"],
-                (1, 10),
-            ),
+            ("Load factor, CSV", "in.csv", False, [], (1, 10)),
+            ("Load factor, with all voltages out", "in.csv", False, voltages, (1,)),
         ):
             for years in spans:
                 write_profiles(net, folder / name, years, by_bus)
-                words = ["timeseries", feeder, folder / name, "-o", folder / "out.parquet", *more]
-                started = time.perf_counter()
-                peak = subprocess.check_output([sys.executable, "-c", MEASURE, *words], text=True)
-                rows.append([label, years, f"{time.perf_counter() - started:.0f}", peak.strip()])
-    print(table(["Profiles", "Years", "Seconds", "Peak MiB"], rows))
+                rounds = 5 * (by_bus and years == 1)
+                rows.append([label, years, *row(feeder, folder / name, more, rounds)])
+    print(table(["Profiles", "Years", "Seconds", "Peak MiB", "Bare read, s", "Ratio"], rows))
     print(machine())
 
 

@@ -59,13 +59,13 @@ def two_bus_voltages(p, q, r, x):
 
 
 def random_network(
-    seed, size=None, *, loops=0, pv=0, sources=1, zip_loads=False, loaded=1.0, taps=0.15
+    seed, size=None, *, loops=0, pv=0, sources=1, zip_loads=False, loaded=1.0, taps=0.15, reach=6
 ):
     """A feeder with shuffled ids, rows and branch directions, and with taps, shifts and shunts."""
     rng = np.random.default_rng(seed)
     size = size or int(rng.integers(3 + pv + sources, 30))
     child = np.arange(1, size)
-    parent = np.array([rng.integers(max(0, j - 6), j) for j in child])
+    parent = np.array([rng.integers(max(0, j - reach), j) for j in child])
     # Levels and angles belong to buses, so that loops are as consistent as real ones.
     level, angle = np.ones(size), np.full(size, rng.uniform(-180, 180))
     for i, j in zip(parent, child, strict=True):

@@ -1,5 +1,7 @@
 """The `fastrlf` command. This module declares it; the work is imported only when it is done."""
 
+import atexit
+import gc
 import signal
 import sys
 import warnings
@@ -308,6 +310,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    # Importing Numba makes many objects and no garbage. Collecting would take a fifth of a command.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings(), naming_every_topic():
             warnings.simplefilter("always", FastrlfWarning)
@@ -326,3 +332,4 @@ def main() -> None:
         _fail(error.strerror or error, BAD_INPUT)
     finally:
         signal.signal(signal.SIGTERM, before)
+        gc.set_threshold(*thresholds)

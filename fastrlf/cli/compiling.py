@@ -18,7 +18,7 @@ from fastrlf.network import Generator, Network, Source, UnbalancedNetwork
 from fastrlf.optimal.interior import minimize
 from fastrlf.optimal.problem import Program
 from fastrlf.solving.engine import usable_cores
-from fastrlf.solving.scenarios import Weighted
+from fastrlf.solving.tables import Weighted
 
 
 def _feeders() -> list[Network]:
@@ -27,14 +27,17 @@ def _feeders() -> list[Network]:
 
 
 def _single_solves() -> None:
-    for net in _feeders():
+    wide = fastrlf.case("ieee9500")  # its nodes go in blocks
+    one = np.where(wide.gen_bus == wide.gen_bus[-1], 1.0, np.nan)
+    fastrlf.solve(wide.replace(gen_vm_pu=one), max_iter=1, check=False)
+    for net in (*_feeders(), wide):
         float(fastrlf.solve(net).loss_mw)
 
 
 def _batches() -> None:
     for net in _feeders():
         term = (np.zeros((1, 1)), np.zeros(1, np.int64), np.ones(1))
-        fastrlf.solve_batch(net, Weighted(net.p_load_mw, [term], 1))
+        fastrlf.solve_batch(net, Weighted(net.p_load_mw, [term, term], 1))
 
 
 def _paper_methods() -> None:

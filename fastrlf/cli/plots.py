@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from fastrlf.network.internal import (
 from fastrlf.radial.tree import tree_of
 from fastrlf.result import Result
 from fastrlf.result.unbalanced import UnbalancedResult
-from fastrlf.studies.hosting import HostingCapacity
 from fastrlf.studies.limit import Loadability
+
+if TYPE_CHECKING:  # it would load SciPy for every command
+    from fastrlf.studies.hosting import HostingCapacity
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#c0392b", "#777777"
 _PHASES = ("#222222", _RED, _BLUE)
@@ -147,7 +149,7 @@ def plot_pv_curve(net: AnyNetwork, found: Loadability, path: Path) -> None:
         axes.axvline(1, color=_GREY, ls="--", lw=1, label="Present load")
 
 
-def plot_capacity(net: AnyNetwork, found: HostingCapacity, path: Path) -> None:
+def plot_capacity(net: AnyNetwork, found: "HostingCapacity", path: Path) -> None:
     order = np.argsort(found.p_mw)[: np.isfinite(found.p_mw).sum()]
     with _axes(path, f"Hosting capacity of {net.name}", "Buses, by their capacity") as axes:
         for name in np.unique(found.limit[order]):

@@ -22,34 +22,35 @@ Real = Any  # a float, or one float a lane
 Mask = Any  # a bool, or one bool a lane
 
 _DOUBLE = ir.DoubleType()
-_VECTOR = ir.VectorType(_DOUBLE, WIDTH)
-_INT32 = ir.IntType(32)
+VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+INT32 = ir.IntType(32)
 
 
 class LanesType(types.Type):
     """WIDTH numbers or truth values in one vector register."""
 
 
-_REALS, _MASKS = LanesType("RealLanes"), LanesType("MaskLanes")
+REALS, _MASKS = LanesType("RealLanes"), LanesType("MaskLanes")
 
 
 @register_model(LanesType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: LanesType) -> None:
-        vector = _VECTOR if kind == _REALS else ir.VectorType(ir.IntType(1), WIDTH)
+        vector = VECTOR if kind == REALS else ir.VectorType(ir.IntType(1), WIDTH)
         super().__init__(manager, kind, vector)
 
 
-def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's decorator, with a type."""
     return _numba_intrinsic(definition)
 
 
-def _held_by(work: Any) -> Any:
-    return _REALS if work.ndim == 2 else types.float64
+def held_by(work: Any) -> Any:
+    return REALS if work.ndim == 2 else types.float64
 
 
-def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT32, WIDTH), order))
+def shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(INT32, WIDTH), order))
 
 
 def _convert(context: Any, builder: Any, value: Any, kind: Any, target: Any) -> Any:
@@ -57,24 +58,24 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, target: Any) -> 
     if kind == target:
         return value
     value = context.cast(builder, value, kind, types.float64)
-    if target != _REALS:
+    if target != REALS:
         return value
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT32(0))
-    return _shuffle(builder, first, first, [0] * WIDTH)
+    first = builder.insert_element(ir.Constant(VECTOR, ir.Undefined), value, INT32(0))
+    return shuffle(builder, first, first, [0] * WIDTH)
 
 
 def _define(operation: Any, result: Any, emit: Callable[..., Any]) -> None:
     @type_callable(operation)
     def _(context: Any) -> Any:
         def typer(left: Any, right: Any) -> Any:
-            numeric = all(k == _REALS or isinstance(k, types.Number) for k in (left, right))
-            return result if numeric and _REALS in (left, right) else None
+            numeric = all(k == REALS or isinstance(k, types.Number) for k in (left, right))
+            return result if numeric and REALS in (left, right) else None
 
         return typer
 
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(args, signature.args, strict=True)
-        return emit(builder, *(_convert(context, builder, *pair, _REALS) for pair in pairs))
+        return emit(builder, *(_convert(context, builder, *pair, REALS) for pair in pairs))
 
     for kinds in [(LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType)]:
         lower_builtin(operation, *kinds)(lower)
@@ -98,17 +99,17 @@ for _name, _emit in [
     ("mul", ir.IRBuilder.fmul),
     ("truediv", ir.IRBuilder.fdiv),
 ]:
-    _define(getattr(operator, _name), _REALS, _emit)
-    _define(getattr(operator, "i" + _name), _REALS, _emit)
+    _define(getattr(operator, _name), REALS, _emit)
+    _define(getattr(operator, "i" + _name), REALS, _emit)
 for _name, _sign in [("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "==")]:
     _define(getattr(operator, _name), _MASKS, lambda b, x, y, s=_sign: b.fcmp_ordered(s, x, y))
 _define_closed(operator.and_, _MASKS, "and_")
 _define_closed(operator.or_, _MASKS, "or_")
 _define_closed(operator.invert, _MASKS, "not_", unary=True)
-_define_closed(operator.neg, _REALS, "fneg", unary=True)
+_define_closed(operator.neg, REALS, "fneg", unary=True)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
+def address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> Any:
     """Point at an entry of a C-ordered array, with no wrap-around of negative indices."""
     array = context.make_array(kind)(context, builder, array)
     shape = cgutils.unpack_tuple(builder, array.shape)
@@ -119,58 +120,58 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, *index: Any) -> 
         if axis:
             offset = builder.add(builder.mul(offset, shape[axis]), position)
     if len(index) < kind.ndim:
-        return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [offset])
+        return builder.gep(builder.bitcast(array.data, VECTOR.as_pointer()), [offset])
     return builder.gep(array.data, [offset])
 
 
-@_intrinsic
+@intrinsic
 def get(typing: Any, work: Any, slot: Any) -> Any:
     """work[slot]"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, work, *args), align=8)
+        return builder.load(address(context, builder, work, *args), align=8)
 
-    return _held_by(work)(work, types.intp), emit
+    return held_by(work)(work, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def put(typing: Any, work: Any, slot: Any, value: Any) -> Any:
     """work[slot] = value"""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        stored = _convert(context, builder, args[2], value, _held_by(work))
-        builder.store(stored, _address(context, builder, work, *args[:2]), align=8)
+        stored = _convert(context, builder, args[2], value, held_by(work))
+        builder.store(stored, address(context, builder, work, *args[:2]), align=8)
 
     return types.void(work, types.intp, value), emit
 
 
 def _wide_address(context: Any, builder: Any, kind: Any, work: Any, slot: Any) -> Any:
     if kind.ndim == 1 and context.enable_boundscheck:
-        _address(context, builder, kind, work, builder.add(slot, slot.type(WIDTH - 1)))
-    return builder.bitcast(_address(context, builder, kind, work, slot), _VECTOR.as_pointer())
+        address(context, builder, kind, work, builder.add(slot, slot.type(WIDTH - 1)))
+    return builder.bitcast(address(context, builder, kind, work, slot), VECTOR.as_pointer())
 
 
-@_intrinsic
+@intrinsic
 def get_wide(typing: Any, work: Any, slot: Any) -> Any:
     """A whole vector: one slot of lanes, or WIDTH adjacent slots of a single case."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_wide_address(context, builder, work, *args), align=8)
 
-    return _REALS(work, types.intp), emit
+    return REALS(work, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def put_wide(typing: Any, work: Any, slot: Any, value: Any) -> Any:
     """The store that matches `get_wide`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         builder.store(args[2], _wide_address(context, builder, work, args[0], args[1]), align=8)
 
-    return types.void(work, types.intp, _REALS), emit
+    return types.void(work, types.intp, REALS), emit
 
 
-@_intrinsic
+@intrinsic
 def wide_step(typing: Any, work: Any) -> Any:
     """How many slots `get_wide` covers."""
 
@@ -184,15 +185,15 @@ def _four(adding: bool) -> Callable[..., Any]:
     def definition(typing: Any, work: Any, slot: Any, values: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             parts = [
-                _convert(context, builder, v, values.dtype, _held_by(work))
+                _convert(context, builder, v, values.dtype, held_by(work))
                 for v in cgutils.unpack_tuple(builder, args[2], 4)
             ]
             slots = [builder.add(args[1], args[1].type(k)) for k in range(4)]
-            places = [_address(context, builder, work, args[0], each) for each in slots]
+            places = [address(context, builder, work, args[0], each) for each in slots]
             if work.ndim == 1:
                 quad = ir.Constant(ir.VectorType(_DOUBLE, 4), ir.Undefined)
                 for k, part in enumerate(parts):
-                    quad = builder.insert_element(quad, part, _INT32(k))
+                    quad = builder.insert_element(quad, part, INT32(k))
                 parts, places = [quad], [builder.bitcast(places[0], quad.type.as_pointer())]
             for part, place in zip(parts, places, strict=True):
                 total = builder.fadd(builder.load(place, align=8), part) if adding else part
@@ -200,27 +201,27 @@ def _four(adding: bool) -> Callable[..., Any]:
 
         return types.void(work, types.intp, values), emit
 
-    return _intrinsic(definition)
+    return intrinsic(definition)
 
 
 # Store or add a tuple of four to adjacent slots. A single case takes one instruction for it.
 put_four, add_four = _four(adding=False), _four(adding=True)
 
 
-@_intrinsic
+@intrinsic
 def spread(typing: Any, work: Any, value: Any) -> Any:
     """A number as the kind of value that `work` holds."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _convert(context, builder, args[1], value, _held_by(work))
+        return _convert(context, builder, args[1], value, held_by(work))
 
-    return _held_by(work)(work, value), emit
+    return held_by(work)(work, value), emit
 
 
-@_intrinsic
+@intrinsic
 def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     """`yes if mask else no`"""
-    result = _REALS if mask == _MASKS else types.float64
+    result = REALS if mask == _MASKS else types.float64
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first = _convert(context, builder, args[1], yes, result)
@@ -229,7 +230,7 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     return result(mask, yes, no), emit
 
 
-@_intrinsic
+@intrinsic
 def update(typing: Any, active: Any, new: Any, old: Any) -> Any:
     """`new` in the active lanes and `old` in the rest. A single case that runs is active."""
 
@@ -239,7 +240,7 @@ def update(typing: Any, active: Any, new: Any, old: Any) -> Any:
     return new(active, new, old), emit
 
 
-@_intrinsic
+@intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
     """Whether the mask holds in at least one lane."""
 
@@ -255,7 +256,7 @@ def any_lane(typing: Any, mask: Any) -> Any:
 def _llvm_function(name: str) -> Callable[..., Any]:
     def definition(typing: Any, value: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            full_name = f"llvm.{name}.{f'v{WIDTH}' if value == _REALS else ''}f64"
+            full_name = f"llvm.{name}.{f'v{WIDTH}' if value == REALS else ''}f64"
             kind = ir.FunctionType(args[0].type, [args[0].type])
             return builder.call(
                 cgutils.get_or_insert_function(builder.module, kind, full_name), args
@@ -263,7 +264,7 @@ def _llvm_function(name: str) -> Callable[..., Any]:
 
         return value(value), emit
 
-    return _intrinsic(definition)
+    return intrinsic(definition)
 
 
 sqrt = _llvm_function("sqrt")
@@ -279,7 +280,7 @@ def _extreme(sign: str) -> Callable[..., Any]:
 
         return value(value, value), emit
 
-    return _intrinsic(definition)
+    return intrinsic(definition)
 
 
 # Both return their second argument if either is NaN.
@@ -287,81 +288,19 @@ smaller = _extreme("<")
 larger = _extreme(">")
 
 
-@_intrinsic
+@intrinsic
 def atan2(typing: Any, y: Any, x: Any) -> Any:
     """The C library's atan2, one lane at a time."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = ir.FunctionType(_DOUBLE, [_DOUBLE, _DOUBLE])
         function = cgutils.get_or_insert_function(builder.module, kind, "atan2")
-        if y != _REALS:
+        if y != REALS:
             return builder.call(function, args)
         result = args[0]
-        for lane in map(_INT32, range(WIDTH)):
+        for lane in map(INT32, range(WIDTH)):
             angle = builder.call(function, [builder.extract_element(v, lane) for v in args])
             result = builder.insert_element(result, angle, lane)
         return result
 
     return y(y, x), emit
-
-
-def _rows(context: Any, builder: Any, kind: Any, table: Any, first: Any, column: Any) -> list[Any]:
-    """Point at one column in each lane's row. Lanes past the last row repeat it."""
-    if kind.ndim == 1:
-        return [_address(context, builder, kind, table, column)]
-    shape = context.make_array(kind)(context, builder, table).shape
-    last = builder.sub(builder.extract_value(shape, 0), first.type(1))
-    rows = [builder.add(first, first.type(lane)) for lane in range(WIDTH)]
-    rows = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in rows]
-    return [_address(context, builder, kind, table, row, column) for row in rows]
-
-
-@_intrinsic
-def gather(typing: Any, table: Any, first: Any, column: Any) -> Any:
-    """table[first : first + WIDTH, column], or table[column] of a single case."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = [builder.load(entry) for entry in _rows(context, builder, table, *args)]
-        if table.ndim == 1:
-            return values[0]
-        result = ir.Constant(_VECTOR, ir.Undefined)
-        for lane, value in enumerate(values):
-            result = builder.insert_element(result, value, _INT32(lane))
-        return result
-
-    return _held_by(table)(table, types.intp, types.intp), emit
-
-
-@_intrinsic
-def scatter(typing: Any, table: Any, first: Any, column: Any, value: Any) -> Any:
-    """The store that matches `gather`."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        for lane, entry in enumerate(_rows(context, builder, table, *args[:3])):
-            one = args[3] if table.ndim == 1 else builder.extract_element(args[3], _INT32(lane))
-            builder.store(one, entry)
-
-    return types.void(table, types.intp, types.intp, _held_by(table)), emit
-
-
-@_intrinsic
-def scatter_tile(typing: Any, table: Any, first: Any, column: Any, work: Any, slot: Any) -> Any:
-    """`scatter` of WIDTH slots to as many adjacent columns, transposed in registers."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        slots = [builder.add(args[4], args[4].type(k)) for k in range(WIDTH)]
-        tile = [builder.load(_address(context, builder, work, args[3], s), align=8) for s in slots]
-        for bit in (1 << k for k in range(WIDTH.bit_length() - 1)):
-            low = [(k ^ bit) + WIDTH if k & bit else k for k in range(WIDTH)]
-            high = [k + WIDTH if k & bit else k ^ bit for k in range(WIDTH)]
-            tile = [
-                _shuffle(builder, tile[k & ~bit], tile[k | bit], high if k & bit else low)
-                for k in range(WIDTH)
-            ]
-        if context.enable_boundscheck:
-            last = builder.add(args[2], args[2].type(WIDTH - 1))
-            _rows(context, builder, table, args[0], args[1], last)
-        for values, entry in zip(tile, _rows(context, builder, table, *args[:3]), strict=True):
-            builder.store(values, builder.bitcast(entry, _VECTOR.as_pointer()), align=8)
-
-    return types.void(table, types.intp, types.intp, work, types.intp), emit

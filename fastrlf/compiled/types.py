@@ -1,6 +1,6 @@
 """The types and codes that every solver shares with its callers. Needs no Numba."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,11 +26,33 @@ class Inputs(NamedTuple):
         return Inputs(factor * self.p, factor * self.q, self.source_vm)
 
 
+class Sparse(NamedTuple):
+    """Loads of a batch: a constant row, plus weighted columns of `values` at some places."""
+
+    values: Floats  # with any strides
+    columns: Array
+    weights: Floats
+    places: Array  # none comes twice
+    constant: Floats
+
+
 class Generation(NamedTuple):
     """The P and Q of the generators, where they vary by scenario."""
 
     p: Floats
     q: Floats
+
+
+class Source(Protocol):
+    """The scenarios of a batch, as a solver draws them."""
+
+    def inputs(self, rows: slice) -> Inputs:
+        """Whole rows, contiguous and read-only."""
+
+    def sparse(self, rows: slice) -> tuple[Sparse, Sparse, Floats]:
+        """The same with only what varies, and with no copy where that can be."""
+
+    def generation(self, rows: slice) -> Generation | None: ...
 
 
 class Stopping(NamedTuple):
@@ -50,3 +72,8 @@ def aligned(rows: int, columns: int) -> Floats:
     raw = np.empty(size + boundary)
     skip = -raw.ctypes.data // 8 % boundary
     return raw[skip : skip + size].reshape(rows, columns)
+
+
+def result_table(rows: int, columns: int) -> Floats:
+    """An empty array for results. Aligning a small one would take longer than it saves."""
+    return aligned(rows, columns) if rows * columns > _HUGE_PAGE else np.empty((rows, columns))

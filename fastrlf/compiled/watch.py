@@ -33,19 +33,26 @@ def summarize(
     ids: Array, summary: Floats, watches: Sequence[Watch], rated: Array
 ) -> dict[str, Array]:
     """The summary by the names of a BatchResult."""
-    ids = np.append(ids, "" if ids.dtype.kind == "U" else -1)
-    extremes = np.column_stack([watch.voltages for watch in watches])
-    loadings = np.column_stack([watch.loadings for watch in watches]).max(axis=1)
-    low, high = extremes[::2].min(axis=1), extremes[1::2].max(axis=1)
+    buses = np.fmax(summary[:, VM_MIN_BUS : VM_MAX_BUS + 1 : 2], -1).astype(int)
+    named = ids[buses]
+    named[buses < 0] = "" if ids.dtype.kind == "U" else -1
+    # Lanes go first, as NumPy is slow to reduce a short last axis.
+    extremes = np.vstack([watch.voltages.T for watch in watches]).copy("C")
+    high = extremes.max(axis=0)[1::2]
+    known = np.where(high > 0, 1.0, np.nan)
+    loadings, has_ratings = np.full(len(rated), np.nan), rated.any()
+    if has_ratings and high.any():
+        squares = np.vstack([watch.loadings.T for watch in watches]).copy("C").max(axis=0)
+        loadings[rated] = 100 * np.sqrt(squares[rated])
     return {
         "vm_min_pu": summary[:, VM_MIN],
         "vm_max_pu": summary[:, VM_MAX],
-        "vm_min_bus": ids[np.nan_to_num(summary[:, VM_MIN_BUS], nan=-1).astype(int)],
-        "vm_max_bus": ids[np.nan_to_num(summary[:, VM_MAX_BUS], nan=-1).astype(int)],
-        "max_loading_percent": summary[:, LOADING] * (1.0 if rated.any() else np.nan),
+        "vm_min_bus": named[:, 0],
+        "vm_max_bus": named[:, 1],
+        "max_loading_percent": summary[:, LOADING] * (1.0 if has_ratings else np.nan),
         "undervoltage_pu": summary[:, UNDER],
         "overvoltage_pu": summary[:, OVER],
-        "branch_max_loading_percent": np.where(rated & high.any(), 100 * np.sqrt(loadings), np.nan),
-        "bus_vm_min_pu": np.sqrt(np.where(high > 0, low, np.nan)),
-        "bus_vm_max_pu": np.sqrt(np.where(high > 0, high, np.nan)),
+        "branch_max_loading_percent": loadings,
+        "bus_vm_min_pu": np.sqrt(extremes.min(axis=0)[::2] * known),
+        "bus_vm_max_pu": np.sqrt(high * known),
     }

@@ -14,8 +14,9 @@ from fastrlf.compiled.types import (
     WIDTH,
     Floats,
     Generation,
-    Inputs,
+    Source,
     aligned,
+    result_table,
 )
 from fastrlf.compiled.watch import CURTAILED, SUMMARY, new_watch, summarize
 from fastrlf.network import Network
@@ -60,13 +61,13 @@ class NodalLanes:
             + [len(model.units) * flows] * 2
         )
         widths += [conductors] * 4 + [2 * len(model.own.source_vm) * powers, SUMMARY * powers, 2]
-        self.out = Outputs(*(aligned(count, width) for width in widths))
+        self.out = Outputs._make([result_table(count, width) for width in widths])
         self.states = np.tile(prepared.panel.initial.values, (count, 1))
         self.operations = np.zeros(self.states.shape, int)
         self.stated = np.empty((count, len(model.generation.p) * flows))
         self.effort, self.workers = 3 * prepared.circuit.count, list[_Worker]()
 
-    def worker(self) -> Callable[[slice, Inputs, Generation | None], Floats]:
+    def worker(self) -> Callable[[slice, Source], Floats]:
         self.workers.append(worker := _Worker(self))
         return worker.solve
 
@@ -112,7 +113,8 @@ class _Worker:
         self._acts = lanes.settings.controls and self._panel.moves
         self._stores = self._panel.stores[: len(self._panel.stores) * lanes.settings.controls]
 
-    def solve(self, rows: slice, inputs: Inputs, given: Generation | None) -> Floats:
+    def solve(self, rows: slice, source: Source) -> Floats:
+        inputs, given = source.inputs(rows), source.generation(rows)
         lanes, own = self._lanes, self._lanes.prepared.model.generation
         generation = given or Generation(own.p[None], own.q[None])
         if given is not None and isinstance(lanes.net, Network):
@@ -213,8 +215,8 @@ class _Worker:
         found = runner.write(
             code, bool(lanes.out.vm.size), bool(lanes.out.supply.size), self.watches[1]
         )
-        for table, values in zip(lanes.out, found, strict=True):
-            if table.size:
-                table[row] = values
+        for array, values in zip(lanes.out, found, strict=True):
+            if array.size:
+                array[row] = values
         lanes.out.outcome[row] = code, iterations
         return code == CONVERGED

@@ -14,7 +14,7 @@ def lagrangian(space: Workspace, x: Floats) -> tuple[sparse.csc_matrix, sparse.c
     """The Hessian of f - mu' h at x, and Dh. Leaves the gradient in the scratch arrays."""
     problem, scratch, count = space.problem, space.scratch, space.count
     projection.gradient(problem, space.kind, x, scratch)
-    jacobian = space.pattern.jacobian(problem, scratch)
+    jacobian = space.pattern(condensed=False).jacobian(problem, scratch)
     if space.kind == BFM:
         constraints = sparse.hstack([jacobian, -sparse.eye(4 * count, 2 * count)])
         of_cost = sparse.diags(np.repeat([0.0, 2.0], [4 * count, 2 * count]))

@@ -9,7 +9,7 @@ from fastrlf.network.internal import places
 from fastrlf.options import DEFAULT, RETRACTIONS, Options
 from fastrlf.paper.kernels.descent import is_upright, pack_point
 from fastrlf.paper.kernels.layout import BFM
-from fastrlf.paper.linear import SingularError, determinant_sign, load_cholmod
+from fastrlf.paper.linear import SingularError, load_cholmod
 from fastrlf.paper.newton_raphson import newton_raphson
 from fastrlf.paper.problem import Workspace
 from fastrlf.paper.riemannian import Ending, minimize, start_point
@@ -55,11 +55,11 @@ def _is_upright(space: Workspace, x: Floats) -> bool:
     """Whether a solution lies on the same side of every fold as the unloaded network."""
     if space.is_plain:
         return is_upright(space.problem, space.plan, space.work, x)
-    signs = []
+    signs, solver = [], space.sparse_solver("superlu")
     for point in (x, space.start()):
         space.linearize(point)
         try:
-            signs.append(determinant_sign(space.pattern.matrix(space.problem, space.scratch)))
+            signs.append(solver.determinant_sign(space.problem, space.scratch))
         except SingularError:
             return False
     return signs[0] == signs[1]

@@ -2,22 +2,33 @@
 
 Rows are the three linear equations and the cone of each branch, then the borders' conditions
 and the angles along the spine. Columns are (P, Q, l, v), the borders' powers and those angles.
+To find a direction, the cone first takes l out of each branch, which leaves three rows of four.
 """
 
-from typing import Any
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.sparse import csc_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from fastrlf.compiled.rules import ROUNDING
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import optional
+from fastrlf.paper.kernels.branch_flow import condense, follow_cone
 from fastrlf.paper.kernels.layout import COL_V_PARENT, Problem, Scratch
 from fastrlf.radial.kernels.layout import LOOP_P, LOOP_Q, PV
 
+Matrix: TypeAlias = csc_matrix | csr_matrix
+
 # The entries of a branch's block that can be nonzero.
 _FILLED = np.array([[1, 0, 1, 1, 0], [0, 1, 1, 1, 0], [1, 1, 1, 1, 1], [1, 1, 1, 0, 1]], bool)
+_CONDENSED = np.array([[1, 1, 0, 1, 1]] * 3 + [[0] * 5], bool)
+_FEW_BORDERED = 64  # rows beyond the tree, with which its own order still leaves little fill
+_MOST_SOLVES = 4
 
 
 class SingularError(ArithmeticError):
@@ -33,7 +44,7 @@ def load_cholmod() -> Any:
     )
 
 
-def _entries(problem: Problem) -> Array:
+def _entries(problem: Problem, filled: Array) -> Array:
     """Rows, columns, and where `Pattern.matrix` finds the value of each entry."""
     roots, spine, borders = problem.roots, problem.spine, problem.borders
     count, size = len(problem.nodes) - roots, len(borders)
@@ -47,7 +58,7 @@ def _entries(problem: Problem) -> Array:
         keep, *entry_arrays = np.broadcast_arrays(keep, *entry)
         parts.append(np.array(entry_arrays)[:, keep])
 
-    for row, column in np.argwhere(_FILLED).tolist():
+    for row, column in np.argwhere(filled).tolist():
         own = column != COL_V_PARENT
         target = column * count + j if own else 3 * count + i
         add(own | (i >= 0), row * count + j, target, 20 * j + 5 * row + column)
@@ -72,33 +83,38 @@ def _entries(problem: Problem) -> Array:
 class Pattern:
     """The sparsity pattern and ordering of one tree's matrix. It is prepared once."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, condensed: bool) -> None:
         self.count = count = len(problem.nodes) - problem.roots
-        rows, columns, sources = _entries(problem)
-        self.size = 4 * count + len(problem.borders) + max(len(problem.spine) - problem.roots, 0)
+        rows, columns, sources = _entries(problem, _CONDENSED if condensed else _FILLED)
+        self.first = (4 - condensed) * count  # of the rows beyond the tree
+        self.size = self.first + len(problem.borders) + max(len(problem.spine) - problem.roots, 0)
         # Leaves first, so a tree factorises without fill. The cone's row faces l, and the
         # voltage drop's faces v, which keeps the diagonal free of zeros.
-        backwards, rest = np.arange(count)[::-1], np.arange(4 * count, self.size)
+        blocks, rest = (4 - condensed) * np.arange(count)[::-1], np.arange(self.first, self.size)
+        orders = ((0, 1, 2, 2), (0, 1, 2, 2)) if condensed else ((0, 1, 3, 2), (0, 1, 2, 3))
         self.row_at, self.column_at = (
-            np.concatenate([*(4 * backwards + place for place in places), rest])
-            for places in ((0, 1, 3, 2), (0, 1, 2, 3))
+            np.concatenate([*(blocks + place for place in places), rest]) for places in orders
         )
         where = (self.row_at[rows], self.column_at[columns])
-        self._template = csc_matrix((sources + 1, where), shape=(self.size, self.size))
-        self._sources = self._template.data - 1
-        self.is_tree = not len(rest)
+        by_columns = csc_matrix((sources + 1, where), shape=(self.size, self.size))
+        self._forms = [(each, each.data - 1) for each in (by_columns, by_columns.tocsr())]
+        self.values = 20 * count + 4 * len(problem.spine) + 2 * len(problem.borders) + 2
+        self.is_ordered = len(rest) <= _FEW_BORDERED
         self.symbolic: Any = None  # CHOLMOD's analysis
 
-    def matrix(self, problem: Problem, scratch: Scratch) -> csc_matrix:
-        """The reordered matrix, from the values that the kernels left in `scratch`."""
-        free = np.isnan(problem.pinned)
-        parts = (scratch.blocks.ravel(), scratch.angles.ravel(), free, ~free, (1.0, -1.0))
-        data, template = np.concatenate(parts)[self._sources], self._template
-        return csc_matrix((data, template.indices, template.indptr), shape=template.shape)
+    def matrix(self, problem: Problem, values: Floats, angles: Floats, by_rows: bool) -> Matrix:
+        """The reordered matrix. `values` starts with the blocks, and has room for the rest."""
+        free, matrix = np.isnan(problem.pinned), copy.copy(self._forms[by_rows][0])
+        values[20 * self.count :] = np.concatenate([angles.ravel(), free, ~free, (1.0, -1.0)])
+        matrix.data = values.take(self._forms[by_rows][1], mode="clip")
+        return matrix
 
     def jacobian(self, problem: Problem, scratch: Scratch) -> csc_matrix:
-        """The matrix in the order of the paper's variables."""
-        return self.matrix(problem, scratch)[self.row_at][:, self.column_at]
+        """The whole matrix in the order of the paper's variables."""
+        values = np.resize(scratch.blocks, self.values)
+        return self.matrix(problem, values, scratch.angles, by_rows=False)[self.row_at][
+            :, self.column_at
+        ]
 
 
 def superlu(matrix: csc_matrix, ordered: bool = False) -> Any:
@@ -111,8 +127,8 @@ def superlu(matrix: csc_matrix, ordered: bool = False) -> Any:
         raise SingularError from error
 
 
-def determinant_sign(matrix: csc_matrix) -> float:
-    factors = superlu(matrix)
+def _determinant_sign(matrix: csc_matrix, ordered: bool) -> float:
+    factors = superlu(matrix, ordered)
     size = matrix.shape[0]
     swaps = csc_matrix((np.ones(size), (factors.perm_r, factors.perm_c)), shape=matrix.shape)
     cycles = connected_components(swaps, directed=False, return_labels=False)
@@ -122,45 +138,77 @@ def determinant_sign(matrix: csc_matrix) -> float:
 class SparseSolver:
     """Solves the tangent systems of one solve. Threads share the pattern, but no factor."""
 
+    _apply: Callable[[Floats], Floats]
+
     def __init__(self, pattern: Pattern, library: str, power: float) -> None:
         """`power` is the typical size of a flow, per unit."""
-        self._pattern, self._library, self._power = pattern, library, power
-        self._factor: Any = None
+        self._pattern, self._by_rows, self._power = pattern, library != "cholmod", power
+        self._values = np.empty(pattern.values)
+        self._factored: Floats | None = None  # the entries that `_apply` is the inverse of
+        self._cholesky: Any = None
+
+    def _matrix(self, problem: Problem, scratch: Scratch) -> Matrix:
+        condense(scratch.blocks, self._values[: scratch.blocks.size].reshape(-1, 4, 5))
+        return self._pattern.matrix(problem, self._values, scratch.angles, self._by_rows)
+
+    def determinant_sign(self, problem: Problem, scratch: Scratch) -> float:
+        """Of the Jacobian, but for a factor that is the same at every point."""
+        return _determinant_sign(self._matrix(problem, scratch).T, self._pattern.is_ordered)
 
     def direction(self, problem: Problem, scratch: Scratch) -> Floats:
         """The tangent vector that cancels scratch.residual to first order."""
-        pattern, linear = self._pattern, 3 * self._pattern.count
-        borders = slice(4 * pattern.count, 4 * pattern.count + len(problem.borders))
+        pattern, linear, borders = self._pattern, 3 * self._pattern.count, len(problem.borders)
         right = np.zeros(pattern.size)
         right[pattern.row_at[:linear]] = -scratch.residual[:linear]
-        right[borders] = -scratch.residual[linear:]
-        matrix = pattern.matrix(problem, scratch)
-        if self._library == "cholmod":
-            solution = self._cholmod(matrix, right, borders)
-        else:
-            solution = superlu(matrix, pattern.is_tree).solve(right)
-        return solution[pattern.column_at[: borders.stop]]
+        right[linear : linear + borders] = -scratch.residual[linear:]
+        found = self._solve(self._matrix(problem, scratch), right, borders)
+        direction = found[pattern.column_at[: 4 * pattern.count + borders]]
+        follow_cone(problem, scratch.blocks, direction)
+        return direction
 
-    def _cholmod(self, matrix: csc_matrix, right: Floats, borders: slice) -> Floats:
-        """Solve through K K'. That squares the condition number, so scale and refine."""
-        cholmod, pattern, power = load_cholmod(), self._pattern, self._power
+    def _solve(self, matrix: Matrix, right: Floats, borders: int) -> Floats:
+        """Near the solution the matrix hardly moves, so the last factors and refinement will do."""
+        size = np.abs(right).max()
+        goal = max(1e-12 * size, ROUNDING * min(self._power, 1.0))
+        if self._factored is not None:
+            if size * np.abs(matrix.data - self._factored).max() ** 3 <= goal:
+                solution, is_exact = self._refined(matrix, right, goal)
+                if is_exact:
+                    return solution
+            del self._apply  # the next factors can then have its memory, which is already paged in
+        self._factored = None
+        self._apply = self._factorized(matrix, borders)
+        self._factored = matrix.data
+        return self._apply(right) if self._by_rows else self._refined(matrix, right, goal)[0]
+
+    def _factorized(self, matrix: Matrix, borders: int) -> Callable[[Floats], Floats]:
+        if self._by_rows:  # SuperLU substitutes twice as fast through the transposed factors
+            return partial(superlu(matrix.T, self._pattern.is_ordered).solve, trans="T")
+        return self._cholmod(matrix, borders)
+
+    def _refined(self, matrix: Matrix, right: Floats, goal: float) -> tuple[Floats, bool]:
+        solution, rest = np.zeros(len(right)), right
+        for _ in range(_MOST_SOLVES):
+            solution += self._apply(rest)
+            rest = right - matrix @ solution
+            if np.abs(rest).max() <= goal:
+                return solution, True
+        return solution, False
+
+    def _cholmod(self, matrix: csc_matrix, borders: int) -> Callable[[Floats], Floats]:
+        """Solve through K K'. That squares the condition number, so it is scaled, and refined."""
+        cholmod, pattern, scaled = load_cholmod(), self._pattern, copy.copy(matrix)
         scale = np.ones(pattern.size)
-        scale[: borders.start].reshape(-1, 4)[:, :3] = power, power, power * power
-        scale[borders] = power
-        scaled = matrix.copy()
-        scaled.data *= np.repeat(scale, np.diff(matrix.indptr))
+        scale[: pattern.first].reshape(-1, 3)[:, :2] = self._power
+        scale[pattern.first :][:borders] = self._power
+        scaled.data = matrix.data * np.repeat(scale, np.diff(matrix.indptr))
         if pattern.symbolic is None:
             pattern.symbolic = cholmod.analyze_AAt(scaled, mode="simplicial")
-        if self._factor is None:
-            self._factor = pattern.symbolic.copy()
-        solution, rest, transposed = np.zeros(pattern.size), right, scaled.T
+        if self._cholesky is None:
+            self._cholesky = pattern.symbolic.copy()
         try:
-            self._factor.cholesky_AAt_inplace(scaled)
-            for _ in range(4):
-                solution += scale * (transposed @ self._factor(rest))
-                rest = right - matrix @ solution
-                if np.abs(rest).max() <= 1e-12 * np.abs(right).max():
-                    break
+            self._cholesky.cholesky_AAt_inplace(scaled)
         except cholmod.CholmodError as error:
             raise SingularError from error
-        return solution
+        transposed, factor = scaled.T, self._cholesky
+        return lambda right: scale * (transposed @ factor(right))

@@ -16,7 +16,7 @@ from fastrlf.radial.single import loaded_work, net_loads
 from fastrlf.radial.tree import tree_of
 
 if TYPE_CHECKING:
-    from fastrlf.paper.linear import Pattern
+    from fastrlf.paper.linear import Pattern, SparseSolver
 
 
 class Workspace:
@@ -72,13 +72,18 @@ class Workspace:
             "retraction"
         )
 
-    @property
-    def pattern(self) -> Pattern:
-        if "pattern" not in self.tree.cache:
-            from fastrlf.paper.linear import Pattern
+    def pattern(self, condensed: bool) -> Pattern:
+        from fastrlf.paper.linear import Pattern
 
-            self.tree.cache["pattern"] = Pattern(self.problem)
-        return self.tree.cache["pattern"]
+        if (key := f"pattern {condensed}") not in self.tree.cache:
+            self.tree.cache[key] = Pattern(self.problem, condensed)
+        return self.tree.cache[key]
+
+    def sparse_solver(self, library: str) -> SparseSolver:
+        from fastrlf.paper.linear import SparseSolver
+
+        power = float(np.abs(self.problem.loads).sum()) or 1.0
+        return SparseSolver(self.pattern(condensed=True), library, power)
 
     def linearize(self, x: Floats) -> None:
         """Leave the residual and the Jacobian at x in the scratch arrays."""

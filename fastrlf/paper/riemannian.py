@@ -27,8 +27,7 @@ def _sparse_direction(space: Workspace, library: str) -> Callable[[Floats], Floa
 
     def direction(x: Floats) -> Floats:
         if not solver:
-            power = float(np.abs(space.problem.loads).sum()) or 1.0
-            solver.append(SparseSolver(space.pattern, library, power))
+            solver.append(space.sparse_solver(library))
         space.linearize(x)
         step = solver[0].direction(space.problem, space.scratch)
         return np.concatenate([step, np.zeros(space.size - len(step))])

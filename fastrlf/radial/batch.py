@@ -2,30 +2,79 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastrlf.checks import frozen
+from fastrlf.compiled.jit import compiled_for
 from fastrlf.compiled.types import (
     BAD_PIVOT,
     CONVERGED,
     WIDTH,
     Array,
     Floats,
-    Generation,
-    Inputs,
+    Source,
+    Sparse,
     Stopping,
     aligned,
+    result_table,
 )
 from fastrlf.compiled.watch import LOSS, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
-from fastrlf.radial.kernels import layout
-from fastrlf.radial.kernels.fast_path import solve_many
-from fastrlf.radial.kernels.layout import Batch, Outputs
-from fastrlf.radial.solution import flows_of, generator_power, is_rated, source_power
+from fastrlf.network.internal import prepared
+from fastrlf.options import DEFAULT
+from fastrlf.radial.borders import flat_response
+from fastrlf.radial.flows import NO_FLOWS, flows_for, is_rated
+from fastrlf.radial.kernels.layout import Batch, Extras, Flows, Outputs, Plan, Rows
+from fastrlf.radial.kernels.many import solve_many
+from fastrlf.radial.solution import flows_of, generator_power, source_power
 from fastrlf.radial.tree import tree_of
 
-_NOTHING_REMOVED = np.zeros(0, bool)
+# By whether there are extras; no other type ever differs.
+_COMPILED: dict[bool, Callable[..., None]] = {}
+_NO_WATCH, _NO_RESPONSE = new_watch(np.zeros(0), np.zeros(0), 0), np.zeros((0, 0))
+_NO_PLACES = np.zeros(0, np.int64)
+_MOST_STEPS = 6  # frozen ones that cost as much as a solve of a plain tree on the true tangent
+
+
+def _solve_many(plan: Plan, extras: Extras | None, work: Floats, rows: Rows, *rest: Any) -> None:
+    if (plain := extras is None) not in _COMPILED:
+        strided = frozen(np.zeros((4, 4))[::2, ::2])
+        loads = Sparse(strided, *[frozen(_NO_PLACES.copy()), frozen(np.zeros(0))] * 2)
+        _COMPILED[plain] = compiled_for(
+            solve_many, plan, extras, work, Rows(loads, loads, strided), *rest
+        )
+    _COMPILED[plain](plan, extras, work, rows, *rest)
+
+
+def _response(net: Network) -> Floats | None:
+    """The borders' matrix for frozen steps, or None if those do not pay at the network's loads."""
+    tree = tree_of(net)
+    response: Floats | None = _NO_RESPONSE
+    if len(tree.borders.records):
+        response = flat_response(tree.borders, tree.nodes, tree.no_load_vm() ** 2)
+    if response is None:
+        return None
+    p, q = (
+        Sparse(np.empty((1, 0)), _NO_PLACES, each[:0], _NO_PLACES, each) for each in tree.own[:2]
+    )
+    out = Outputs._make([np.empty((1, 0))] * len(Outputs._fields))._replace(
+        outcome=np.empty((1, 2))
+    )
+    batch = Batch(NO_FLOWS, _NO_WATCH, np.empty(2 * len(tree.nodes) + 2), response)
+    steps = _MOST_STEPS if tree.extras is None else DEFAULT.max_iter
+    rows, work = Rows(p, q, tree.own.source_vm[None]), aligned(tree.work_size, WIDTH)
+    _solve_many(tree.plan, tree.extras, work, rows, batch, out, Stopping(DEFAULT.tol, steps), True)
+    return response if out.outcome[0, 0] == CONVERGED else None
+
+
+class _Stage(NamedTuple):
+    """One way to solve. What it leaves unsolved goes on to the next."""
+
+    plan: Plan
+    flows: Flows
+    is_frozen: bool
 
 
 class TreeLanes:
@@ -41,53 +90,47 @@ class TreeLanes:
         branches = len(net.from_bus) * ("flows" in wanted)
         supplies = (2 * tree.roots + len(tree.borders.records)) * powers
         widths = [buses] * 2 + [branches] * 4 + [supplies, SUMMARY * powers, 2]
-        self._out = Outputs(*(aligned(count, width) for width in widths))
-        self._branches = tree.branches(net) if powers else np.zeros(0, layout.BRANCH)
+        self._out = Outputs._make([result_table(count, width) for width in widths])
         self._extras = tree.extras_for(q_limits)
-        self._reduction = None if powers else tree.reduction  # it recovers voltages alone
+        self._response = response = prepared(net, _response)
+        forests = [(tree.plan, flows_for(net) if powers else NO_FLOWS)]
+        if (reduced := tree.reduction) is not None:
+            recovering = forests[0][1]._replace(recovery=reduced.recovery, parts=reduced.parts)
+            forests.insert(0, (reduced.plan, recovering))
+        ways = (False,) if response is None else (True, False)
+        self._stages = [_Stage(*forest, is_frozen) for forest in forests for is_frozen in ways]
         self._watches: list[Watch] = []
         self.doubts_failures = tree.can_mislead
-        self.effort = len(tree.nodes) + 8 * len(tree.borders.records) ** 2
+        self.effort = len(tree.nodes) + len(tree.borders.records) ** 2
 
-    def worker(self) -> Callable[[slice, Inputs, Generation | None], Floats]:
-        net, watching = self._net, "summary" in self._wanted
-        buses, branches = len(net.bus_ids) * watching, len(net.from_bus) * watching
-        self._watches.append(
-            watch := new_watch(net.vm_min_pu[:buses], net.vm_max_pu[:buses], branches)
-        )
-        return partial(
-            self._solve,
-            aligned(self._tree.work_size, WIDTH),
-            Batch(self._branches, _NOTHING_REMOVED, watch),
-        )
-
-    def _solve(
-        self, work: Floats, batch: Batch, rows: slice, inputs: Inputs, _: Generation | None
-    ) -> Floats:
-        """Try the reduced forest, and take what that leaves unsolved to the whole one."""
-        out = Outputs(*(array[rows] for array in self._out))
-        plan = self._tree.plan
-        extras = self._extras
-        out.outcome[:] = BAD_PIVOT
-        if self._reduction is not None:
-            reduced = batch._replace(removed=self._reduction.removed)
-            solve_many(self._reduction.plan, extras, work, inputs, reduced, out, self._stopping)
-        left = np.flatnonzero(out.outcome[:, 0] != CONVERGED)
-        if len(left) == len(out.outcome):
-            solve_many(plan, extras, work, inputs, batch, out, self._stopping)
-        elif len(left):
-            part = Outputs(*(np.empty((len(left), array.shape[1])) for array in out))
-            solve_many(
-                plan,
-                extras,
-                work,
-                Inputs(*(frozen(each[left]) for each in inputs)),
-                batch,
-                part,
-                self._stopping,
+    def worker(self) -> Callable[[slice, Source], Floats]:
+        net, tree, watching = self._net, self._tree, "summary" in self._wanted
+        watch = _NO_WATCH
+        if watching:
+            self._watches.append(
+                watch := new_watch(net.vm_min_pu, net.vm_max_pu, len(net.from_bus))
             )
-            for array, values in zip(out, part, strict=True):
+        response = _NO_RESPONSE if self._response is None else self._response
+        batch = Batch(NO_FLOWS, watch, np.empty(2 * len(tree.nodes) + 2), response)
+        return partial(self._solve, aligned(tree.work_size, WIDTH), batch)
+
+    def _solve(self, work: Floats, batch: Batch, chosen: slice, source: Source) -> Floats:
+        out, rows = self._out, Rows(*source.sparse(chosen))
+        if chosen.stop - chosen.start < len(out.outcome):
+            out = Outputs._make([array[chosen] for array in out])
+        out.outcome[:], left = BAD_PIVOT, None
+        for plan, flows, is_frozen in self._stages:
+            given, part = rows, out
+            if left is not None and len(left) < len(out.outcome):
+                p, q = (each._replace(values=each.values[left]) for each in rows[:2])
+                given = Rows(p, q, rows.source_vm[left])
+                part = Outputs(*(array[left] for array in out))
+            own = Batch(flows, *batch[1:])
+            _solve_many(plan, self._extras, work, given, own, part, self._stopping, is_frozen)
+            for array, values in zip(out, part, strict=True) if part is not out else ():
                 array[left] = values
+            if not len(left := (out.outcome[:, 0] != CONVERGED).nonzero()[0]):
+                break
         return out.outcome[:, 0]
 
     def results(self) -> dict[str, Array]:
@@ -103,5 +146,5 @@ class TreeLanes:
         if out.summary.shape[1]:
             found |= source_power(net, out.supply) | {"loss_mw": out.summary[:, LOSS]}
         if "summary" in wanted:
-            found |= summarize(net.bus_ids, out.summary, self._watches, is_rated(self._branches))
+            found |= summarize(net.bus_ids, out.summary, self._watches, is_rated(net))
         return found

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf.checks import has_any
-from fastrlf.compiled.types import Array
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
 from fastrlf.network import Network
 from fastrlf.network.internal import label_of, places
@@ -90,6 +90,27 @@ def find_borders(net: Network, tree: Forest) -> Borders:
     else:
         first = f"bus {net.gen_bus[rows[0]]} is a PV bus"
     return Borders(records, unlimited, spine, pv_nodes, first, fault)
+
+
+def flat_response(borders: Borders, nodes: Array, v: Floats) -> Floats | None:
+    """The powers that cancel a unit of each mismatch at no load, where the nodes have these v."""
+    records, spine, ups = borders.records, borders.spine, borders.spine["up"].tolist()
+    # Which branches each border's power passes, and how their drops reach its condition.
+    through, reach = np.zeros((2, len(spine), len(records)))
+    v, own, kind = v[spine["node"]], nodes[spine["node"]], records["kind"]
+    for key, sign in (("plus", 1), ("minus", -1)):
+        for k, end in enumerate(records[key].tolist()):
+            path = [end] * (end >= 0)
+            while path and ups[path[-1]] >= 0:
+                path.append(ups[path[-1]])
+            through[path[:-1], k] += sign
+            reach[path[:-1], k] += sign * (1 if kind[k] == LOOP_Q else 2 * v[end]) / v[path[:-1]]
+    drop = through * (own["r"] + 1j * own["x"])[:, None] * np.where(kind == LOOP_P, 1, -1j)
+    slopes = np.where((kind == LOOP_Q)[:, None], reach.T @ drop.imag, reach.T @ drop.real)
+    try:
+        return np.linalg.inv(slopes)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def _branch_label(net: Network, tree: Forest, node: int) -> str:

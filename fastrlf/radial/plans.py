@@ -8,12 +8,13 @@ import numpy as np
 from fastrlf.compiled.types import WIDTH, Array, Floats
 from fastrlf.radial.kernels import layout
 from fastrlf.radial.kernels.contraction import contract
-from fastrlf.radial.kernels.layout import POINT, Plan
+from fastrlf.radial.kernels.layout import POINT, Blocks, Plan
 from fastrlf.radial.kernels.warm_start import factorize
 
 # A reduction must pay for its preparation and for the recovery of the voltages it removed.
 _FEWEST_NODES = 200
 _MOST_KEPT = 0.8
+_FEWEST_BLOCKS = 32
 
 _NO_RECOVERY = np.zeros(0, layout.RECOVERY)
 
@@ -58,8 +59,28 @@ def make_plan(
         loads=2 * point,
         ring=ring,
         ring_mask=ring_size - 1,
-        size=ring + max(4 * ring_size, 2 * WIDTH),
+        size=ring + max(4 * ring_size, 4 * WIDTH),
     )
+
+
+def blocks_of(plan: Plan) -> Blocks | None:
+    """None if too few of its nodes lie side by side."""
+    count, parents = len(plan.nodes) // WIDTH, plan.nodes["parent"]
+    if count < _FEWEST_BLOCKS:
+        return None
+    firsts, is_block = WIDTH * np.arange(count), np.zeros(count + 2, bool)
+    is_block[1:-1] = np.maximum.reduceat(parents[: WIDTH * count], firsts) < firsts
+    is_block[: 1 + math.ceil(plan.roots / WIDTH)] = False
+    if 2 * np.count_nonzero(is_block) < count:
+        return None
+    edges = WIDTH * (is_block[1:] != is_block[:-1]).nonzero()[0]
+    edges = np.concatenate([[plan.roots], edges, [len(parents)] * 2])
+    nodes, factors = (
+        each[: WIDTH * count].view(float).reshape(-1, WIDTH, each.itemsize // 8).swapaxes(1, 2)
+        for each in (plan.nodes, plan.factors)
+    )
+    runs = np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
+    return Blocks(runs, nodes.ravel(), factors.ravel(), POINT * parents)
 
 
 class Reduction(NamedTuple):
@@ -69,6 +90,7 @@ class Reduction(NamedTuple):
     removed: Array  # for each bus, whether it is left out
     recovery: Array  # for each node of the whole forest
     parts: Array
+    blocks: Blocks | None = None
 
     def holds_for(self, p: Floats, q: Floats) -> bool:
         return not (np.logical_or(p, q) & self.removed).any()
@@ -117,4 +139,4 @@ def reduce_plan(whole: Plan, p: Floats, q: Floats, generation: Floats) -> Reduct
         recovery=recovery.take(whole.node_of),
         per_mva=whole.per_mva,
     )
-    return Reduction(plan, node_of == size, recovery[:count], parts)
+    return Reduction(plan, node_of == size, recovery[:count], parts, blocks_of(plan))

@@ -14,16 +14,16 @@ from fastrlf.radial.kernels.outputs import voltages_of_one
 from fastrlf.radial.solution import TreeSolution
 from fastrlf.radial.tree import Tree, tree_of
 
-# By whether there are extras; no other type ever differs.
-_COMPILED: dict[bool, Callable[..., tuple[int, int, int, float]]] = {}
+# By whether there are extras and blocks; no other type ever differs.
+_COMPILED: dict[tuple[bool, bool], Callable[..., tuple[int, int, int, float]]] = {}
 
 
 def _solve(*arguments: object) -> tuple[int, int, int, float]:
     """`solve_one`. All arrays must be contiguous."""
-    plain = arguments[1] is None
-    if plain not in _COMPILED:
-        _COMPILED[plain] = compiled_for(solve_one, *arguments)
-    return _COMPILED[plain](*arguments)
+    kind = arguments[1] is None, arguments[2] is None
+    if kind not in _COMPILED:
+        _COMPILED[kind] = compiled_for(solve_one, *arguments)
+    return _COMPILED[kind](*arguments)
 
 
 def solve_on_tree(
@@ -43,23 +43,20 @@ def solve_on_tree(
     ):
         work = np.empty(reduction.plan.size)
         point, code, iterations, _ = _solve(
-            reduction.plan, None, work, inputs, voltages, 0.0, stopping
+            reduction.plan, None, reduction.blocks, work, inputs, voltages, 0.0, stopping
         )
         if code == CONVERGED:  # only the whole forest may declare a failure
             found = TreeSolution(net, work, point, code, iterations, voltages)
             found.reduction = reduction
             return found
     extras, work, upright = tree.extras_for(q_limits), np.empty(tree.work_size), 0.0
+    case = tree.plan, extras, tree.blocks, work, inputs, voltages
     if start is not None:
         upright = 1.0
         if extras is not None:  # only a pass at the flat point shows which orientation is upright
-            upright = _solve(
-                tree.plan, extras, work, inputs, voltages, 0.0, stopping._replace(max_iter=0)
-            )[3]
+            upright = _solve(*case, 0.0, stopping._replace(max_iter=0))[3]
         work[: POINT * len(start)].reshape(-1, POINT)[:, [layout.A, layout.B, layout.V]] = start
-    point, code, iterations, _ = _solve(
-        tree.plan, extras, work, inputs, voltages, upright, stopping
-    )
+    point, code, iterations, _ = _solve(*case, upright, stopping)
     return None if code == BAD_PIVOT else TreeSolution(net, work, point, code, iterations, voltages)
 
 

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf.compiled.types import CONVERGED, Array, Floats, Generation
-from fastrlf.compiled.watch import LOSS, SUMMARY, Watch
+from fastrlf.compiled.types import CONVERGED, Floats, Generation
+from fastrlf.compiled.watch import LOSS, SUMMARY
 from fastrlf.network import Network
 from fastrlf.network.generators import divide_generation
 from fastrlf.network.internal import places
 from fastrlf.network.states import at_rest
-from fastrlf.network.units import mva_per_ka
+from fastrlf.network.units import mva_per_ka, ratings_mva
+from fastrlf.radial.flows import flows_for
 from fastrlf.radial.kernels import layout
-from fastrlf.radial.kernels.layout import POINT, Batch, Outputs
+from fastrlf.radial.kernels.layout import POINT, Outputs
 from fastrlf.radial.kernels.outputs import flows_of_one
 from fastrlf.radial.plans import Reduction
 from fastrlf.radial.tree import tree_of
@@ -27,7 +28,7 @@ class TreeSolution:
     history: History | None = None
     reason = ""
     reduction: Reduction | None = None
-    _flows: tuple[Outputs, Floats] | None = None
+    _flows: Outputs | None = None
 
     def __init__(
         self,
@@ -69,18 +70,14 @@ class TreeSolution:
         rows = work[point : point + POINT * count].reshape(count, POINT)
         return np.append(rows[:, [layout.A, layout.B, layout.V]], np.full((1, 3), np.nan), axis=0)
 
-    def _outputs(self) -> tuple[Outputs, Floats]:
-        """And the squared loading of each branch."""
+    def _outputs(self) -> Outputs:
         if self._flows is None:
-            net, tree = self._net, tree_of(self._net)
-            p_from, q_from, p_to, q_to, loadings = np.zeros((5, len(net.from_bus)))
+            net, tree, solved = self._net, tree_of(self._net), self.code == CONVERGED
             supply = np.empty(2 * tree.roots + len(tree.borders.records))
-            out = Outputs(
-                _NONE, _NONE, p_from, q_from, p_to, q_to, supply, np.empty(SUMMARY), _NONE
-            )
-            batch = Batch(tree.branches(net), _NONE, Watch(_NONE, _NONE, loadings))
-            flows_of_one(tree.plan, tree.extras, *self._whole(), self.code == CONVERGED, batch, out)
-            self._flows = out, loadings
+            flows = np.zeros((4, len(net.from_bus)))
+            out = Outputs._make([_NONE, _NONE, *flows, supply, np.empty(SUMMARY), _NONE])
+            flows_of_one(tree.plan, tree.extras, *self._whole(), solved, flows_for(net), out)
+            self._flows = out
         return self._flows
 
     def quantities(self, group: str) -> dict[str, Any]:
@@ -89,13 +86,10 @@ class TreeSolution:
             return at_rest(net)
         if group == "iterate":
             return {"vm_pu": np.sqrt(np.abs(self.last_iterate()[tree_of(net).plan.node_of, 2]))}
-        out, loadings = self._outputs()
+        out = self._outputs()
         if group == "flows":
-            return (
-                flows_of(out)
-                | source_power(net, out.supply)
-                | {"loss_mw": float(out.summary[LOSS])}
-            )
+            loss = float(out.summary[LOSS])
+            return flows_of(out) | source_power(net, out.supply) | {"loss_mw": loss}
         if group == "generators":
             return generator_power(net, out.supply)
         tree, at = tree_of(net), places(net)
@@ -103,14 +97,12 @@ class TreeSolution:
         v[:, tree.branch_node < 0] = 1.0
         mva = np.hypot([out.p_from, out.p_to], [out.q_from, out.q_to])
         base = np.array(mva_per_ka(net))
-        i_from, i_to = mva / np.sqrt(np.abs(v)) / np.where(base > 0, base, np.nan)
-        known = is_rated(tree.branches(net)) & (self.code == CONVERGED)
-        loading = np.where(known, 100 * np.sqrt(loadings), np.nan)
+        current = mva / np.sqrt(np.abs(v))  # as MVA at 1 p.u.
+        i_from, i_to = current / np.where(base > 0, base, np.nan)
+        ratings = np.array(ratings_mva(net))
+        uses = np.vstack([mva.max(axis=0), current]) / np.where(ratings > 0, ratings, np.nan)
+        loading = 100 * np.fmax.reduce(uses)
         return {"i_from_ka": i_from, "i_to_ka": i_to, "loading_percent": loading}
-
-
-def is_rated(branches: Array) -> Array:
-    return branches["per_power"] + branches["per_current_from"] + branches["per_current_to"] > 0
 
 
 def flows_of(out: Outputs) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A network as the kernels need it: per unit, with parents before children."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,11 @@ from fastrlf.compiled.types import WIDTH, Array, Floats, Inputs
 from fastrlf.network import Network
 from fastrlf.network.fields import END_SHUNTS, ZIP_FIELDS
 from fastrlf.network.internal import on_base, places, prepared
-from fastrlf.network.units import ratings_mva
 from fastrlf.radial.borders import Forest, find_borders
 from fastrlf.radial.kernels import layout
-from fastrlf.radial.kernels.layout import POINT, Extras, Wiring
+from fastrlf.radial.kernels.layout import POINT, Blocks, Extras, Wiring
 from fastrlf.radial.kernels.topology import grow_forest, sum_from_roots
-from fastrlf.radial.plans import make_plan, reduce_plan
+from fastrlf.radial.plans import blocks_of, make_plan, reduce_plan
 
 # Past these sizes a sparse factorisation beats the dense Schur complement.
 _MOST_BORDERS = 160
@@ -27,7 +27,7 @@ class Tree:
     """The spanning forest of a network. It keeps no reference to it, and nothing of any solve."""
 
     def __init__(self, net: Network) -> None:
-        net = _on_working_base(net)
+        net = on_working_base(net)
         self.base_mva = net.base_mva
         at = places(net)
         buses, branches = len(at.lookup.ids), len(net.from_bus)
@@ -75,6 +75,10 @@ class Tree:
         self.work_size = self.plan.size
         if self.extras is not None and self.fits_dense:
             self.work_size = self.extras.matrix + self.extras.width * (size + 1)
+
+    @cached_property
+    def blocks(self) -> Blocks | None:
+        return None if len(self.shares) else blocks_of(self.plan)
 
     def on_nodes(self, buses: Array, values: Array) -> Floats:
         """Sum values at these buses onto their nodes."""
@@ -154,39 +158,12 @@ class Tree:
         rounds = _MOST_ROUNDS * (limits == "release")
         return self.extras._replace(borders=self.borders.limited(), rounds=rounds)
 
-    def branches(self, net: Network) -> Array:
-        """The caller's branches as layout.BRANCH records."""
-        if "branches" not in self.cache:
-            self.cache["branches"] = self._branches(_on_working_base(net))
-        return self.cache["branches"]
-
-    def _branches(self, net: Network) -> Array:
-        records = np.zeros(len(net.from_bus), layout.BRANCH)
-        node = records["node"] = self.branch_node
-        records["reversed"] = self.entered_from_below
-        for key, values in zip(("g_from", "b_from", "g_to", "b_to"), end_shunts(net), strict=True):
-            records[key] = values
-        # Parallel branches divide the flow by admittance, and those of no impedance equally.
-        z = (net.r_pu + 1j * net.x_pu) * np.where(self.entered_from_below, net.tap**2, 1.0)
-        joint = (self.nodes["r"] + 1j * self.nodes["x"])[node]
-        alone = np.bincount(node + 1)[node + 1] == 1
-        shorts = np.bincount(node + 1, z == 0)[node + 1]
-        with np.errstate(all="ignore"):
-            share = np.where(alone, 1.0, np.where(z == 0, 1 / shorts, np.conj(joint / z)))
-        records["share_re"], records["share_im"] = share.real, share.imag
-        for key, rating in zip(
-            ("per_power", "per_current_from", "per_current_to"), ratings_mva(net), strict=True
-        ):
-            rated = rating > 0
-            records[key][rated] = (net.base_mva / rating[rated]) ** 2
-        return records
-
 
 def tree_of(net: Network) -> Tree:
     return prepared(net, Tree)
 
 
-def _on_working_base(net: Network) -> Network:
+def on_working_base(net: Network) -> Network:
     """The network, on another MVA base if its own is far from natural.
 
     The cost adds squared powers to squared voltages. On an extreme base one of them drowns the

@@ -171,7 +171,7 @@ class BatchResult:
     @property
     def failed(self) -> Array:
         """The positions of the scenarios that did not converge."""
-        return np.flatnonzero(np.asarray(self._arrays["code"]) != CONVERGED)
+        return (np.asarray(self._arrays["code"]) != CONVERGED).nonzero()[0]
 
     def compute(self, **options: Any) -> "BatchResult":
         """Turn lazy results into arrays in one pass. The options go to `dask.compute`."""

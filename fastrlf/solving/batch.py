@@ -1,17 +1,20 @@
 """Solve one network for many scenarios: each on its own, or in time order."""
 
-import inspect
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fastrlf import checks
 from fastrlf.errors import InputError
 from fastrlf.network import Network, Storage
-from fastrlf.network.internal import AnyNetwork, require_network
-from fastrlf.options import DEFAULT, Options, checked_options
+from fastrlf.network.internal import AnyNetwork, require_balanced, require_network
+from fastrlf.network.loads import rows_of
+from fastrlf.options import DEFAULT, checked_options
 from fastrlf.result.batch import OUTPUTS, BatchResult, require_converged
 from fastrlf.solving.engine import Request, solve_scenarios
 from fastrlf.solving.scenarios import VARYING, Scenarios
+
+_DEFAULTS = {"tol": DEFAULT.tol, "max_iter": None, "enforce_q_limits": False, "controls": True}
 
 
 def solve_batch(
@@ -19,6 +22,7 @@ def solve_batch(
     p_load_mw: Any = None,
     q_load_mvar: Any = None,
     *,
+    buses: Iterable[Any] | None = None,
     source_vm_pu: Any = None,
     gen_p_mw: Any = None,
     gen_q_mvar: Any = None,
@@ -40,6 +44,8 @@ def solve_batch(
             unbalanced. A DataFrame, or a dict of columns, goes by id, and what it leaves out keeps
             the network's value. None keeps them all. Dask arrays give lazy results.
         q_load_mvar: Likewise.
+        buses: The ids of the columns of plain arrays of loads, if they cover only some buses of a
+            balanced network. The others keep the network's loads.
         source_vm_pu: A voltage for each scenario, or an array of shape (scenarios, sources).
         gen_p_mw: Like the loads, with a column for each generator.
         gen_q_mvar: Likewise.
@@ -67,6 +73,7 @@ def solve_series(
     q_load_mvar: Any = None,
     *,
     step_hours: float | None = None,
+    buses: Iterable[Any] | None = None,
     source_vm_pu: Any = None,
     gen_p_mw: Any = None,
     gen_q_mvar: Any = None,
@@ -101,9 +108,9 @@ def solve_series(
 
 
 def _request(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> Request:
-    options: Options = checked_options(
-        **{key: arguments[key] for key in ("tol", "max_iter", "enforce_q_limits", "controls")}
-    )
+    options, given = DEFAULT, {key: arguments[key] for key in _DEFAULTS}
+    if any(map(operator.is_not, given.values(), _DEFAULTS.values())):
+        options = checked_options(**given)
     outputs, threads = arguments["outputs"], arguments["threads"]
     names = outputs if isinstance(outputs, list | tuple | set | frozenset) else [outputs]
     known = OUTPUTS[:-1] if isinstance(net, Network) else OUTPUTS
@@ -117,16 +124,17 @@ def _request(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None)
 
 def solve_found(net: AnyNetwork, given: Mapping[str, Any], warns: bool) -> dict[str, Any]:
     """The results of `solve_batch` with these arguments, unchecked and by their names."""
-    bound = inspect.signature(solve_batch).bind(net, **given)
-    bound.apply_defaults()
-    request = _request(net, bound.arguments, None)
-    return solve_scenarios(Scenarios(net, bound.arguments), request, warns)
+    arguments = (solve_batch.__kwdefaults__ or {}) | dict(given)
+    return solve_scenarios(Scenarios(net, arguments), _request(net, arguments, None), warns)
 
 
 def _solve(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> BatchResult:
     require_network(net)
     request, given = _request(net, arguments, hours), {name: arguments[name] for name in VARYING}
-    if any(hasattr(each, "__dask_graph__") for each in given.values()):
+    if arguments["buses"] is not None:
+        require_balanced(net, "buses=")
+        given["buses"] = rows_of(net, "buses", "bus", arguments["buses"])
+    if any(hasattr(each, "__dask_graph__") for each in given.values() if each is not None):
         if hours is not None:
             raise InputError(
                 "a series runs in order, so it takes no Dask arrays; pass a block at a time"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from fastrlf.checks import has_any
-from fastrlf.compiled.types import CONVERGED, HUNTING, Array, Floats, Generation, Inputs
+from fastrlf.compiled.types import CONVERGED, HUNTING, Array, Floats, Inputs, Source
 from fastrlf.errors import UnsupportedError
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, prepared, require_network
@@ -37,7 +37,7 @@ class Lanes(Protocol):
     effort: int  # of a scenario, in solves of one node
     doubts_failures: bool  # whether they deserve `run_again`
 
-    def worker(self) -> Callable[[slice, Inputs, Generation | None], Floats]:
+    def worker(self) -> Callable[[slice, Source], Floats]:
         """For one thread: solves some rows of the batch, and returns their codes."""
 
     def results(self) -> dict[str, Any]:

@@ -89,7 +89,7 @@ def _solve_alone(
 ) -> None:
     """A scenario that needs the sparse solver, or another start."""
     net = scenarios.net
-    inputs = Inputs(*(each[0].copy() for each in scenarios.inputs(row, row + 1)))
+    inputs = Inputs(*(each[0].copy() for each in scenarios.inputs(slice(row, row + 1))))
     solution = run_again(net, inputs, options, run(net, inputs, options))
     result = Result(net, solution)
     summary = _summary_of(result) if result.converged and "vm_min_pu" in found else {}
@@ -117,13 +117,10 @@ def _solve_network(scenarios: Scenarios, request: Request, threads: int) -> dict
     def in_lanes(starts: Iterator[int]) -> None:
         solve = lanes.worker()
         for start in starts:
-            stop = min(start + chunk, count)
-            codes = solve(
-                slice(start, stop), scenarios.inputs(start, stop), scenarios.generation(start, stop)
-            )
-            for row in (start + np.flatnonzero(codes > final)).tolist():
-                scenarios.require_valid(row)
-                left.append(row)
+            codes = solve(slice(start, min(start + chunk, count)), scenarios)
+            for row in (codes > final).nonzero()[0].tolist():
+                scenarios.require_valid(start + row)
+                left.append(start + row)
 
     def alone(rows: Iterator[int]) -> None:
         for row in rows:
@@ -131,7 +128,8 @@ def _solve_network(scenarios: Scenarios, request: Request, threads: int) -> dict
 
     share_out(range(0, count, chunk), in_lanes, threads if hours is None else 1)
     found, lock = lanes.results(), threading.Lock()
-    share_out(left, alone, threads)
+    if left:
+        share_out(left, alone, threads)
     if "control_state" not in found:
         found["control_state"] = (
             np.tile(control_states(net), (count, 1)) if net.controls else np.zeros((count, 0))

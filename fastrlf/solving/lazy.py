@@ -18,18 +18,17 @@ from fastrlf.solving.scenarios import VARYING, Scenarios, check_shape, common_le
 
 
 def _solve_block(
-    net: AnyNetwork, first: int, settings: tuple[Request, bool], *inputs: object
+    net: AnyNetwork, first: int, settings: tuple[Request, bool, Any], *inputs: object
 ) -> dict[str, Array]:
-    request, check = settings
-    arrays = solve_scenarios(
-        Scenarios(net, dict(zip(VARYING, inputs, strict=True)), first), request, warns=False
-    )
+    request, check, buses = settings
+    given = dict(zip(VARYING, inputs, strict=True), buses=buses)
+    arrays = solve_scenarios(Scenarios(net, given, first), request, warns=False)
     if check:
         require_converged(BatchResult(net, arrays), first)
     return arrays
 
 
-def _as_dask(net: AnyNetwork, name: str, given: Any) -> Any:
+def _as_dask(net: AnyNetwork, name: str, given: Any, buses: Array | None) -> Any:
     arrays = optional("dask.array", "dask")
     if hasattr(given, "iloc") or hasattr(given, "npartitions") != isinstance(given, arrays.Array):
         raise InputError(f"with Dask, {name} must be an array in the network's order")
@@ -41,7 +40,7 @@ def _as_dask(net: AnyNetwork, name: str, given: Any) -> Any:
     if np.isnan(array.shape).any():
         raise InputError(f"{name} has unknown chunk sizes; call its compute_chunk_sizes() first")
     checks.real_array(name, np.empty(0, array.dtype))
-    check_shape(net, name, array.shape)
+    check_shape(net, name, array.shape, buses)
     return array
 
 
@@ -49,7 +48,9 @@ def solve_lazily(
     net: AnyNetwork, given: Mapping[str, Any], request: Request, check: bool
 ) -> BatchResult:
     dask, da = optional("dask", "dask"), optional("dask.array", "dask")
-    tables = {n: _as_dask(net, n, v) for n, v in given.items() if not (v is None or np.isscalar(v))}
+    buses, given = given.get("buses"), {name: given[name] for name in VARYING}
+    varied = {name: own for name, own in given.items() if not (own is None or np.isscalar(own))}
+    tables = {name: _as_dask(net, name, own, buses) for name, own in varied.items()}
     common_length({name: len(table) for name, table in tables.items()})
     rows = next(each.chunks[0] for each in given.values() if isinstance(each, da.Array))
     blocks = {name: [value] * len(rows) for name, value in given.items()}
@@ -62,7 +63,7 @@ def solve_lazily(
         )
 
     shared = dask.delayed(net, traverse=False)
-    settings = dask.delayed((request, check), traverse=False)
+    settings = dask.delayed((request, check, buses), traverse=False)
     firsts = np.cumsum((0, *rows[:-1])).tolist()
     tasks = [
         dask.delayed(_solve_block)(shared, first, settings, *block)

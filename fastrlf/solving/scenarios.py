@@ -1,20 +1,18 @@
 """The inputs of a batch. They are converted a chunk at a time, so no whole copy is made."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.compiled.types import Array, Floats, Generation, Inputs
+from fastrlf.compiled.types import Array, Floats, Generation, Inputs, Sparse
 from fastrlf.errors import InputError
 from fastrlf.network.fields import FINITE, FLAG, POSITIVE, Rule
 from fastrlf.network.internal import AnyNetwork, label_of, load_table
 from fastrlf.network.loads import rows_of
-from fastrlf.solving.weighting import add_weighted
-
-Rows = slice | Array
+from fastrlf.solving.tables import Picked, Rows, Spiked, Table, Weighted
 
 # What may vary by scenario: its table ("" is that of the loads), and its rule.
 VARYING: dict[str, tuple[str, Rule]] = {
@@ -26,73 +24,19 @@ VARYING: dict[str, tuple[str, Rule]] = {
     "tap": ("branch", POSITIVE),
     "in_service": ("branch", FLAG),
 }
+_INPUTS, _GENERATION = ("p_load_mw", "q_load_mvar", "source_vm_pu"), ("gen_p_mw", "gen_q_mvar")
 _SHAPING = ("tap", "in_service")  # these make another network
-
-
-def _block(values: Array) -> Floats:
-    """Contiguous floats. Always read-only, or such inputs would compile a second kernel."""
-    return checks.frozen(np.require(values, float, ["C", "A"]).view())
-
-
-def _height(rows: Rows) -> int:
-    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
-
-
-class Weighted(NamedTuple):
-    """Bus loads as a constant plus the weighted profiles of elements."""
-
-    constant: Floats
-    terms: Sequence[tuple[Array, Array, Floats]]  # profiles, and each element's bus and weight
-    scenarios: int
-
-    def rows(self, rows: Rows) -> Floats:
-        total = np.tile(self.constant, (_height(rows), 1))
-        for profiles, buses, weights in self.terms:
-            add_weighted(total, _block(profiles[rows]), buses, weights)
-        return _block(total)
-
-
-class Spiked(NamedTuple):
-    """A constant row, with one entry raised in each scenario."""
-
-    constant: Floats
-    columns: Array
-    values: Floats
-
-    @property
-    def scenarios(self) -> int:
-        return len(self.values)
-
-    def rows(self, rows: Rows) -> Floats:
-        total = np.tile(self.constant, (_height(rows), 1))
-        total[np.arange(len(total)), self.columns[rows]] += self.values[rows]
-        return _block(total)
-
-
-class _Table(NamedTuple):
-    values: Array | None
-    places: Array | None  # of its columns, unless it has them all in order
-    own: Floats  # the network's values
-
-    @property
-    def scenarios(self) -> int | None:
-        return None if self.values is None else len(self.values)
-
-    def rows(self, rows: Rows) -> Floats:
-        if self.values is not None and self.places is None:
-            return _block(self.values[rows])
-        block = np.tile(self.own.astype(float), (_height(rows), 1))
-        if self.values is not None:
-            block[:, self.places] = self.values[rows]
-        return _block(block)
 
 
 def table_of(net: AnyNetwork, name: str) -> str:
     return VARYING[name][0] or load_table(net)[0]
 
 
-def check_shape(net: AnyNetwork, name: str, shape: tuple[int, ...]) -> None:
+def check_shape(net: AnyNetwork, name: str, shape: tuple[int, ...], buses: Array | None) -> None:
+    """`buses` are the positions of those that the loads are given for, if not all."""
     table, count = table_of(net, name), len(getattr(net, name))
+    if buses is not None and not VARYING[name][0]:
+        count = len(buses)
     if shape[1:] != (count,) and not (table == "source" and len(shape) == 1):
         per = table + ("es" if table in ("bus", "branch") else "s")
         raise InputError(
@@ -113,33 +57,36 @@ class Scenarios:
     """What varies, with a row for each scenario. `first` numbers the first row."""
 
     def __init__(self, net: AnyNetwork, given: Mapping[str, Any], first: int = 0) -> None:
-        self.net, self.first = net, first
+        self.net, self.first, self._buses = net, first, given.get("buses")
         self.index: Any = None
         self._picked: Array | None = None
-        self._tables = {name: self._table(name, given.get(name)) for name in VARYING}
+        self._tables = {
+            name: Table(getattr(net, name)) if own is None else self._table(name, own)
+            for name, own in zip(VARYING, map(given.get, VARYING), strict=True)
+        }
         lengths = {name: t.scenarios for name, t in self._tables.items() if t.scenarios is not None}
         self.count = common_length(lengths)
-        self.varies_generation = bool({"gen_p_mw", "gen_q_mvar"} & lengths.keys())
+        self.varies_generation = not lengths.keys().isdisjoint(_GENERATION)
         self._shaping = [name for name in _SHAPING if name in lengths]
         for name in lengths.keys() & {"source_vm_pu", *_SHAPING}:
             for start in range(0, self.count, 4096):
                 self._require_valid(name, start, min(start + 4096, self.count))
 
-    def _table(self, name: str, given: Any) -> _Table | Weighted | Spiked:
+    def _table(self, name: str, given: Any) -> Table | Picked | Weighted | Spiked:
         net, own = self.net, getattr(self.net, name)
-        if given is None:
-            return _Table(None, None, own)
-        if isinstance(given, Weighted | Spiked):
+        if type(given) is np.ndarray and given.shape[1:] == own.shape and self._buses is None:
+            return Table(own, checks.real_array(name, given))  # the usual case, quickly
+        if isinstance(given, Picked | Weighted | Spiked):
             return given
+        if self._buses is not None and not VARYING[name][0] and hasattr(given, "keys"):
+            raise InputError(f"{name} has ids of its own, so leave out buses")
         if isinstance(given, Mapping):
             columns = [checks.real_array(name, each) for each in given.values()]
             if not columns or any(
                 each.shape != columns[0].shape or each.ndim != 1 for each in columns
             ):
                 raise InputError(f"{name} must give each of its ids one value for each scenario")
-            return _Table(
-                np.column_stack(columns), rows_of(net, name, table_of(net, name), given), own
-            )
+            return Table(own, np.array(columns).T, rows_of(net, name, table_of(net, name), given))
         values = checks.real_array(name, given)
         if hasattr(given, "iloc"):
             if self.index is not None and not self.index.equals(given.index):
@@ -147,33 +94,33 @@ class Scenarios:
             self.index = given.index
         if hasattr(given, "columns"):
             places = rows_of(net, name, table_of(net, name), given.columns)
-            return _Table(values, None if np.array_equal(places, range(len(own))) else places, own)
+            return Table(own, values, None if np.array_equal(places, range(len(own))) else places)
         if name == "source_vm_pu" and values.ndim == 0:
-            return _Table(None, None, np.full(len(own), checks.positive(name, values.item())))
-        check_shape(net, name, values.shape)
+            return Table(np.full(len(own), checks.positive(name, values.item())))
+        check_shape(net, name, values.shape, self._buses)
+        if self._buses is not None and not VARYING[name][0]:
+            return Table(own, values, self._buses)
         if values.ndim == 1:
             values = np.broadcast_to(values[:, None], (len(values), len(own)))
-        return _Table(values, None, own)
+        return Table(own, values)
+
+    def _among_all(self, rows: slice) -> Rows:
+        return rows if self._picked is None else self._picked[rows]
 
     def table(self, name: str, start: int, stop: int) -> Floats:
-        return self._tables[name].rows(
-            slice(start, stop) if self._picked is None else self._picked[start:stop]
-        )
+        return self._tables[name].rows(self._among_all(slice(start, stop)))
 
-    def inputs(self, start: int, stop: int) -> Inputs:
-        return Inputs(
-            *(
-                self.table(name, start, stop)
-                for name in ("p_load_mw", "q_load_mvar", "source_vm_pu")
-            )
-        )
+    def inputs(self, rows: slice) -> Inputs:
+        return Inputs(*(self._tables[name].rows(self._among_all(rows)) for name in _INPUTS))
 
-    def generation(self, start: int, stop: int) -> Generation | None:
+    def sparse(self, rows: slice) -> tuple[Sparse, Sparse, Floats]:
+        (p, q, source_vm), among = (self._tables[name] for name in _INPUTS), self._among_all(rows)
+        return p.sparse(among), q.sparse(among), source_vm.rows(among)
+
+    def generation(self, rows: slice) -> Generation | None:
         if not self.varies_generation:
             return None
-        return Generation(
-            self.table("gen_p_mw", start, stop), self.table("gen_q_mvar", start, stop)
-        )
+        return Generation(*(self._tables[name].rows(self._among_all(rows)) for name in _GENERATION))
 
     def _require_valid(self, name: str, start: int, stop: int) -> None:
         rule, block = VARYING[name][1], self.table(name, start, stop)
@@ -188,9 +135,7 @@ class Scenarios:
 
     def require_valid(self, row: int) -> None:
         """Name the first bad power in a row."""
-        for name in ("p_load_mw", "q_load_mvar", "gen_p_mw", "gen_q_mvar")[
-            : 2 + 2 * self.varies_generation
-        ]:
+        for name in _INPUTS[:2] + _GENERATION * self.varies_generation:
             self._require_valid(name, row, row + 1)
 
     def most_load(self, columns: Array) -> float:

@@ -194,7 +194,7 @@ def hosting_capacity(
     loads = [(net.p_load_mw, net.q_load_mvar)]
     if p_load_mw is not None or q_load_mvar is not None:
         scenarios = Scenarios(net, {"p_load_mw": p_load_mw, "q_load_mvar": q_load_mvar})
-        loads = list(zip(*scenarios.inputs(0, scenarios.count)[:2], strict=True))
+        loads = list(zip(*scenarios.inputs(slice(0, scenarios.count))[:2], strict=True))
     parts, sites = [], None
     for p, q in loads:
         settled = solve(net.replace(p_load_mw=p, q_load_mvar=q), tol=1e-9)

@@ -12,7 +12,7 @@ from fastrlf.network.unbalanced import COLUMNS
 from fastrlf.result import Result
 from fastrlf.result.single import phase_vm
 from fastrlf.solving.batch import solve_found
-from fastrlf.solving.scenarios import Spiked
+from fastrlf.solving.tables import Spiked
 from fastrlf.studies.slopes import Sites, linear_at
 
 OVER, UNDER, LOADING, REVERSE = range(4)

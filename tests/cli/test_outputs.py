@@ -65,6 +65,7 @@ FULL = """if True:
     import matplotlib.font_manager
     from fastrlf.cli import main
     signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    sys.dont_write_bytecode = True  # it would be cut short, and break every later import
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
     for line in sys.argv[1:]:
         sys.argv[1:] = line.split()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fastrlf
-from fastrlf.io.profiles import readers, sources
+from fastrlf.io.profiles import parquet, readers, sources
 
 NET = fastrlf.case("case33bw")
 TIMES = pd.date_range("2025-03-03 08:00", periods=4, freq="15min", name="time")
@@ -44,7 +44,7 @@ def assert_solves(steps, q):
 def test_the_long_layout_in_any_order(name, run, monkeypatch):
     for module, key in (
         (sources, "_TEXT_CELLS"),
-        (sources, "_PARQUET_CELLS"),
+        (parquet, "_PARQUET_CELLS"),
         (readers, "_PIVOT_CELLS"),
     ):
         monkeypatch.setattr(module, key, 10)

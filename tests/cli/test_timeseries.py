@@ -6,6 +6,7 @@ import pytest
 
 import fastrlf
 from fastrlf.cli import series
+from fastrlf.io.profiles import parquet
 from fastrlf.io.profiles import sources as readers
 
 NET = fastrlf.case("case33bw")
@@ -111,7 +112,7 @@ def test_options_settle_gaps_and_date_order(run):
 def test_loads_by_bus_stream_in_chunks(suffix, command, monkeypatch):
     for module, name in (
         (readers, "_TEXT_CELLS"),
-        (readers, "_PARQUET_CELLS"),
+        (parquet, "_PARQUET_CELLS"),
         (series, "_BUS_STEPS_A_CHUNK"),
     ):
         monkeypatch.setattr(module, name, 60)
@@ -163,6 +164,6 @@ def test_an_interrupted_run_leaves_no_file(run, monkeypatch, tmp_path):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(series._Totals, "add", interrupt)
+    monkeypatch.setattr(series.Totals, "add", interrupt)
     assert run(text())[0] == 130
     assert os.listdir(tmp_path) == ["in.csv"]

@@ -8,12 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 
 import fastrlf
 from fastrlf import ConvergenceError, InputError, Status, case, solve, solve_batch
 from fastrlf.radial import batch as lanes
-from tests.support import FLOWS, python, random_network, seeds
+from fastrlf.radial.tree import tree_of
+from tests.support import FLOWS, admittance_residual, python, random_network, seeds
 
 ALL = ["voltages", "flows", "summary"]
 
@@ -35,20 +36,11 @@ def test_each_scenario_equals_its_single_solve(seed):
     many = solve_batch(net, p, q, source_vm_pu=vm, outputs=ALL)
     for row in range(count):
         one = solve(net.replace(source_vm_pu=vm[row]), p[row], q[row])
-        for key in (
-            "vm_pu",
-            "va_degree",
-            *FLOWS,
-            "loss_mw",
-            "p_source_mw",
-            "q_source_mvar",
-            "q_gen_mvar",
-            "iterations",
-        ):
-            np.testing.assert_allclose(
-                getattr(many, key)[row], getattr(one, key), rtol=0, atol=1e-9
-            )
-        assert many.max_loading_percent[row] == pytest.approx(one.loading_percent.max())
+        np.testing.assert_allclose(many.vm_pu[row], one.vm_pu, rtol=0, atol=1e-8)
+        for key in ("va_degree", *FLOWS, "loss_mw", "p_source_mw", "q_source_mvar", "q_gen_mvar"):
+            found = getattr(many, key)[row]
+            np.testing.assert_allclose(found, getattr(one, key), rtol=0, atol=2e-6, err_msg=key)
+        assert many.max_loading_percent[row] == pytest.approx(one.loading_percent.max(), 1e-5)
     for side, pick in (("min", np.argmin), ("max", np.argmax)):
         np.testing.assert_array_equal(
             getattr(many, f"vm_{side}_pu"), getattr(many.vm_pu, side)(axis=1)
@@ -114,7 +106,7 @@ def test_a_forked_process_can_solve():
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_ctrl_c_stops_the_run(threads, monkeypatch, request):
-    net, calls, kernel = case("european_lv"), [], lanes.solve_many
+    net, calls, kernel = case("european_lv"), [], lanes._solve_many
 
     def interrupting(*arguments):
         calls.append(1)
@@ -122,7 +114,7 @@ def test_ctrl_c_stops_the_run(threads, monkeypatch, request):
             signal.raise_signal(signal.SIGINT)
         kernel(*arguments)
 
-    monkeypatch.setattr(lanes, "solve_many", interrupting)
+    monkeypatch.setattr(lanes, "_solve_many", interrupting)
     # A process started in the background ignores the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
@@ -242,3 +234,74 @@ def test_a_generic_processor_gives_the_same_answers(tmp_path):
     np.testing.assert_allclose(
         np.load(tmp_path / "found.npy"), [many.vm_pu, many.va_degree], atol=1e-10
     )
+
+
+@given(seeds)
+def test_a_reduced_forest_gives_the_flows_and_the_summary(seed):
+    net = random_network(seed, 300, loaded=0.1, taps=0.05).replace(rate_mva=5, rate_to_ka=0.14)
+    assume(tree_of(net).reduction is not None)
+    p, q = scenarios(net, 11)
+    p[4, tree_of(net).reduction.removed.argmax()] = 0.05  # this one needs the whole forest
+    many = solve_batch(net, p, q, outputs=ALL, tol=1e-9)
+    singles = [solve(net, *row, tol=1e-10) for row in zip(p, q, strict=True)]
+    for key in ("vm_pu", *FLOWS, "loss_mw", "p_source_mw", "q_source_mvar"):
+        expected = [getattr(one, key) for one in singles]
+        np.testing.assert_allclose(getattr(many, key), expected, rtol=0, atol=1e-8, err_msg=key)
+    assert admittance_residual(net, singles[4], p[4], q[4]) < 1e-8
+    loading = np.array([one.loading_percent for one in singles])
+    np.testing.assert_allclose(many.max_loading_percent, loading.max(axis=1), atol=1e-6)
+    np.testing.assert_allclose(many.branch_max_loading_percent, loading.max(axis=0), atol=1e-6)
+    np.testing.assert_array_equal(many.bus_vm_min_pu, many.vm_pu.min(axis=0))
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+@pytest.mark.parametrize("meshed", [False, True])
+def test_frozen_steps_end_far_within_the_tolerance(meshed, tol):
+    net = case("case33bw")
+    net = net.replace(in_service=net.in_service | meshed)
+    factors = np.linspace(0, 0.999 * fastrlf.loadability(net).factor, 60)[:, None]
+    p, q = factors * net.p_load_mw, factors * net.q_load_mvar
+    many = solve_batch(net, p, q, tol=tol)
+    singles = [solve(net, *row, tol=tol) for row in zip(p, q, strict=True)]
+    is_frozen = many.iterations != [one.iterations for one in singles]
+    assert is_frozen.any()
+    assert not is_frozen[-1]
+    exact = np.array([solve(net, *row, tol=1e-12).vm_pu for row in zip(p, q, strict=True)])
+    assert np.abs(many.vm_pu - exact)[is_frozen].max() < tol / 50
+
+
+@pytest.mark.parametrize("most", [1, 2, 3, 4])
+def test_a_batch_needs_no_more_iterations_than_a_single_solve(most):
+    net = case("case33bw").replace(in_service=True)
+    p = np.outer(np.linspace(0, 5, 20), net.p_load_mw)
+    many = solve_batch(net, p, max_iter=most, check=False)
+    alone = [solve(net, row, max_iter=most, check=False).converged for row in p]
+    assert (many.converged >= alone).all()
+    assert many.iterations.max() <= most
+
+
+@pytest.mark.parametrize("name", ["european_lv", "ieee123"])
+def test_loads_may_cover_some_buses_only(name):
+    net = case(name)
+    rows = np.flatnonzero(net.p_load_mw)[::-2]
+    p, q = np.tile(net.p_load_mw, (13, 1)), np.tile(net.q_load_mvar, (13, 1))
+    p[:, rows], q[:, rows] = (each[:, rows] for each in scenarios(net, 13))
+    for more in ({}, {"tap": np.tile(net.tap, (13, 1))}):
+        part = solve_batch(net, p[:, rows], q[:, rows], buses=net.bus_ids[rows], **more)
+        np.testing.assert_allclose(part.vm_pu, solve_batch(net, p, q).vm_pu, rtol=0, atol=1e-14)
+    with pytest.raises(InputError, match=rf"\(n, {len(rows)}\)"):
+        solve_batch(net, p, buses=net.bus_ids[rows])
+    with pytest.raises(InputError, match="leave out buses"):
+        solve_batch(net, {net.bus_ids[3]: [0.1]}, buses=net.bus_ids[3:4])
+
+
+def test_loads_of_some_buses_are_not_copied():
+    net = case("european_lv")
+    rows = np.flatnonzero(net.p_load_mw)
+    p, peaks = np.tile(net.p_load_mw[rows], (800, 1)), []
+    for count in (8, 8, 800):
+        tracemalloc.start()
+        solve_batch(net, p[:count], buses=net.bus_ids[rows], outputs="summary", threads=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < p.nbytes

@@ -18,7 +18,7 @@ from fastrlf.result.batch import BatchResult, require_converged
 from fastrlf.solving.batch import solve_found
 from fastrlf.solving.dispatch import reach_of
 from fastrlf.solving.engine import merge_rows
-from fastrlf.solving.scenarios import Weighted
+from fastrlf.solving.tables import Weighted
 
 Key = tuple[str, str]
 _POWERS = ("p_mw", "q_mvar")

@@ -15,7 +15,7 @@ from fastrlf.network.matrices import POSITIVE_SEQUENCE, ROOT_3
 from fastrlf.radial.tree import tree_of
 from fastrlf.solving.batch import solve_found
 from fastrlf.solving.dispatch import nodal_of
-from fastrlf.solving.scenarios import Weighted
+from fastrlf.solving.tables import Weighted
 
 Columns = dict[str, Callable[[], Any]]
 _PARTS = {"p_specified": "p_load_mw", "q_specified": "q_load_mvar"}

@@ -1,17 +1,18 @@
 """Sort the columns of a profile file, and turn their values into the inputs of a batch."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats
+from fastrlf.compiled.types import Floats, Sparse
 from fastrlf.errors import InputError
 from fastrlf.io.profiles import headers
 from fastrlf.io.profiles.headers import SCALES, Names, Power
 from fastrlf.io.tables.headers import is_harmless, squash
 from fastrlf.network.internal import AnyNetwork, label_of, load_table
+from fastrlf.solving.tables import Picked
 
 _EXAMPLE = "name a column time, and others load_factor, or p_kw_BUS and q_kvar_BUS"
 
@@ -104,12 +105,6 @@ class Columns:
             seen.add((power.part, power.bus))
 
 
-class _Part(NamedTuple):
-    buses: Array
-    columns: Array
-    scales: Floats
-
-
 class Loads:
     """Takes rows of values: the factor and the source voltage if there are any, then the powers."""
 
@@ -142,14 +137,16 @@ class Loads:
             raise InputError("; ".join(wanted))
         for bus in lacking:
             q[bus] = p[bus][0], (p[bus][1] or 0.0) * self._ratio(bus, reading.power_factor)
-        self._parts = [
-            _Part(
-                np.array(list(part), int),
-                np.array([c for c, _ in part.values()], int),
-                np.array([s for _, s in part.values()], float),
-            )
-            for part in (p, q)
-        ]
+        self._parts = [self._part(p, net.p_load_mw), self._part(q, net.q_load_mvar)]
+
+    def _part(self, found: Mapping[int, tuple[int, float | None]], own: Floats) -> Sparse:
+        """Without its values. Buses that have no column keep the network's loads."""
+        if self._has_factor:
+            found = {bus: (0, own[bus]) for bus in np.flatnonzero(own).tolist()}
+        buses, constant = np.array(list(found), int), np.array(own)
+        constant[buses] = 0.0
+        columns, weights = np.array(list(found.values()), float).reshape(-1, 2).T
+        return Sparse(np.zeros((0, 0)), columns.astype(int), weights, buses, constant)
 
     def _label(self, bus: int) -> str:
         return label_of(self._net, load_table(self._net)[0], bus)
@@ -165,10 +162,8 @@ class Loads:
             )
         return float(self._net.q_load_mvar[bus] / self._net.p_load_mw[bus])
 
-    def __call__(self, values: Floats) -> tuple[Floats, Floats, Floats | None]:
-        """The inputs of a batch. Buses without columns keep the network's loads."""
-        factor = values[:, 0] if self._has_factor else np.ones(len(values))
-        p, q = np.outer(factor, self._net.p_load_mw), np.outer(factor, self._net.q_load_mvar)
-        for loads, part in zip((p, q), self._parts, strict=True):
-            loads[:, part.buses] = values[:, part.columns] * part.scales
-        return p, q, values[:, self.source] if self.source >= 0 else None
+    def __call__(self, values: Floats) -> dict[str, Any]:
+        """The arguments of `solve_series`."""
+        p, q = (Picked(part._replace(values=values)) for part in self._parts)
+        source = values[:, self.source] if self.source >= 0 else None
+        return {"p_load_mw": p, "q_load_mvar": q, "source_vm_pu": source}

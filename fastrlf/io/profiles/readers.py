@@ -13,9 +13,10 @@ from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
 from fastrlf.io.files import naming
 from fastrlf.io.profiles import times as clock
+from fastrlf.io.profiles.cells import Labels
 from fastrlf.io.profiles.columns import Columns, Loads, Reading
 from fastrlf.io.profiles.headers import Names
-from fastrlf.io.profiles.sources import Labels, open_source
+from fastrlf.io.profiles.sources import open_source
 from fastrlf.io.profiles.times import Times
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, load_table
@@ -159,9 +160,8 @@ class Profiles:
     def _checked(self) -> Iterator[tuple[Array, Floats]]:
         columns, source = self._columns, self.loads.source
         for rows, values in self._source.numbers(columns.values):
-            bad = ~(np.abs(values) < checks.LARGEST)
-            if bad.any():
-                row, column = np.argwhere(bad)[0]
+            if not (values.max() < checks.LARGEST and values.min() > -checks.LARGEST):
+                row, column = np.argwhere(~(np.abs(values) < checks.LARGEST))[0]
                 name = columns.header[columns.values[column]]
                 raise InputError(
                     f"row {rows[row]}: {name!r} is empty or not finite; fill in the gap"
@@ -197,18 +197,16 @@ class Profiles:
         steps, width = len(self.times.values), shared + parts * count
         with tempfile.TemporaryFile() as file:
             blank = np.full(width, np.nan).tobytes()
-            file.writelines(
-                blank for _ in range(steps)
-            )  # a full disk is an error here, and no crash later
+            # A full disk is an error here, and no crash later.
+            file.writelines(blank for _ in range(steps))
             file.flush()
             batches, waiting = self._checked(), np.zeros((0, shared + parts))
             for rows, at, buses in self._placed():
                 while len(waiting) < len(rows):
                     waiting = np.concatenate([waiting, next(batches)[1]])
                 values, waiting = waiting[: len(rows)], waiting[len(rows) :]
-                table = np.memmap(
-                    file, float, "r+", shape=(steps, width)
-                )  # anew, to free its pages
+                # Anew for each batch, to free its pages.
+                table = np.memmap(file, float, "r+", shape=(steps, width))
                 column = shared + self._buses.searchsorted(buses)
                 repeated = np.ones(len(rows), bool)
                 repeated[np.unique(at * width + column, return_index=True)[1]] = False
@@ -217,8 +215,7 @@ class Profiles:
                     k = repeated.argmax()
                     raise InputError(
                         f"row {rows[k]}: {self._table} {self._ids[buses[k]]} has this time twice; "
-                        f"add "
-                        "the two up, or give --timezone if the clocks go back"
+                        "add the two up, or give --timezone if the clocks go back"
                     )
                 for part in range(parts):
                     table[at, column + part * count] = values[:, shared + part]
@@ -236,18 +233,15 @@ class Profiles:
                 for step, column in np.argwhere(np.isnan(block[:, shared:]))[:1]:
                     raise InputError(
                         f"{self._table} {self._ids[self._buses[column % count]]} has no row for "
-                        f"the "
-                        f"time {self.times.values[start + step].item()}; add it"
+                        f"the time {self.times.values[start + step].item()}; add it"
                     )
                 yield block
 
     def chunks(self) -> Iterator[tuple[Array, Floats]]:
         """Times, and the rows of values that `loads` takes."""
         with _reading(self._path):
-            start = 0
-            for values in (
-                self._pivoted() if self._columns.bus >= 0 else (v for _, v in self._checked())
-            ):
+            start, is_long = 0, self._columns.bus >= 0
+            for values in self._pivoted() if is_long else (v for _, v in self._checked()):
                 yield self.times.values[start : (start := start + len(values))], values
 
     @property
@@ -256,21 +250,11 @@ class Profiles:
         values = self.times.values
         if values.dtype.kind not in "Mm" or len(values) < 2:
             return None
-        return (
-            float(
-                np.median(
-                    np.diff(values)
-                    / np.timedelta64(1, "h")
-                    % (24 if values.dtype.kind == "m" else np.inf)
-                )
-            )
-            or None
-        )
+        hours = np.diff(values) / np.timedelta64(1, "h")
+        return float(np.median(hours % 24 if values.dtype.kind == "m" else hours)) or None
 
     def steps(self, height: int) -> Iterator[tuple[Array, dict[str, Any]]]:
         """Times, and the arguments of `solve_series` for them."""
         for times, values in self.chunks():
             for start in range(0, len(values), height):
-                inputs = self.loads(values[start : start + height])
-                names = ("p_load_mw", "q_load_mvar", "source_vm_pu")
-                yield times[start : start + height], dict(zip(names, inputs, strict=True))
+                yield times[start : start + height], self.loads(values[start : start + height])

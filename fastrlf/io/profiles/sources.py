@@ -1,12 +1,12 @@
-"""The cells of a profile file, in batches of rows: text, a workbook or Parquet."""
+"""The cells of a profile file, in batches of rows: text or a workbook."""
 
-import tempfile
+import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from importlib.util import find_spec
 from itertools import chain, islice
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,41 +14,18 @@ from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError, listing, optional
 from fastrlf.io.files import encoding_of, require_file
 from fastrlf.io.profiles import headers
+from fastrlf.io.profiles.cells import Labels, Source, arrow_floats, batched, labels_of
 from fastrlf.io.profiles.columns import Reading
-from fastrlf.io.tables.cells import Numbers, is_number, text_of
+from fastrlf.io.profiles.parquet import Parquet
+from fastrlf.io.tables.cells import Cell, Numbers, is_number, text_of
 from fastrlf.io.tables.grid import Row, data_rows, is_total, read_workbook, split_text, take_header
 from fastrlf.io.tables.headers import squash
 
 _TEXT_CELLS = 300_000  # held as strings at one time
-_PARQUET_CELLS = 2_000_000
+_PLAIN_CELLS = 2_000_000  # parsed at one time
+_WIDE = 16  # columns
+_LABEL = re.compile(r' *+(?:"([^"]*+)"|([^"]*+))')
 _LONGEST_LINE = 2**28
-
-T = TypeVar("T")
-
-
-class Labels(NamedTuple):
-    """A column of text in a batch: its distinct cells, and which of them each row has."""
-
-    texts: list[str]
-    codes: Array
-
-
-class Source(Protocol):
-    header: list[str]
-    place: str  # of the header, in messages
-
-    def labels(
-        self, positions: Sequence[int], values: Sequence[int]
-    ) -> Iterator[tuple[Array, list[Labels]]]:
-        """Row numbers, and these columns as text. This pass comes first, and surveys `values`."""
-
-    def numbers(self, positions: Sequence[int]) -> Iterator[tuple[Array, Floats]]:
-        """Row numbers, and these columns as rows of numbers."""
-
-
-def _batched(items: Iterator[T], size: int) -> Iterator[list[T]]:
-    while batch := list(islice(items, size)):
-        yield batch
 
 
 class _Rows:
@@ -67,7 +44,7 @@ class _Rows:
             raise InputError("no header row was found; start with one such as time,load_factor")
         self._first, self._cells = found
         self.header, self.place = list(map(text_of, self._cells)), f"row {self._first}: "
-        self._numbers = Numbers(decimal, separator)
+        self._numbers, self._separator = Numbers(decimal, separator), separator
 
     def _is_data(self, row: Row) -> bool:
         return squash(self.header[0]) in headers.BUSES and self._names.find(text_of(row[1][0])) >= 0
@@ -87,7 +64,7 @@ class _Rows:
                     yield row[0], row[1] + [""] * (width - len(row[1]))
                 row = following
 
-        return _batched(steps(), min(1 + _TEXT_CELLS // width, 4096))
+        return batched(steps(), min(1 + _TEXT_CELLS // width, 4096))
 
     def labels(
         self, positions: Sequence[int], values: Sequence[int]
@@ -98,24 +75,109 @@ class _Rows:
                 if any(is_number(cells[position]) for position in unnamed):
                     raise InputError(f"row {number}: a number stands in a column with no header")
                 self._numbers.learn(cells[position] for position in values)
-            columns = []
-            for position in positions:
-                seen: dict[Any, int] = {}
-                codes = [seen.setdefault(cells[position], len(seen)) for _, cells in batch]
-                columns.append(Labels(list(map(text_of, seen)), np.array(codes)))
+            columns = [labels_of([cells[k] for _, cells in batch]) for k in positions]
             yield np.array([number for number, _ in batch]), columns
 
-    def numbers(self, positions: Sequence[int]) -> Iterator[tuple[Array, Floats]]:
-        pick = itemgetter(*positions, 0)
+    def _read(self, batch: list[Row], positions: Sequence[int]) -> tuple[Array, Floats]:
+        rows, pick = np.array([number for number, _ in batch]), itemgetter(*positions, 0)
 
-        def label(rows: Array, entry: int) -> str:
+        def label(entry: int) -> str:
             row, column = divmod(entry, len(positions))
             return f"row {rows[row]}: {self.header[positions[column]]!r}"
 
-        for batch in self._batches():
-            rows = np.array([number for number, _ in batch])
-            cells = list(chain.from_iterable(pick(row)[:-1] for _, row in batch))
-            yield rows, self._numbers.read(cells, partial(label, rows), None).reshape(len(rows), -1)
+        cells = list(chain.from_iterable(pick(row)[:-1] for _, row in batch))
+        return rows, self._numbers.read(cells, label, None).reshape(len(rows), -1)
+
+    def numbers(self, positions: Sequence[int]) -> Iterator[tuple[Array, Floats]]:
+        return (self._read(batch, positions) for batch in self._batches())
+
+
+class _Text(_Rows):
+    """A wide file whose lines are all plain goes to PyArrow, which is many times as fast.
+
+    A line is plain if it starts with a digit, has a cell for each column, and quotes none but its
+    times. Any other file, and any batch that PyArrow cannot read, is read cell by cell.
+    """
+
+    _is_plain = False
+
+    def __init__(
+        self, lines: Callable[[], Iterator[str]], names: headers.Names, decimal: str | None
+    ) -> None:
+        score, self._lines = partial(headers.header_score, names), lines
+        super().__init__(lambda: split_text(lines(), score), names, decimal)
+
+    def _below(self) -> Iterator[tuple[int, str]]:
+        numbered = islice(enumerate(self._lines(), 1), self._first, None)
+        return (each for each in numbered if not each[1].isspace())
+
+    def _cells_of(self, line: str) -> list[Cell]:
+        return [cell.strip().strip('"') for cell in line.split(self._separator)]
+
+    def _plain_rows(self, count: int, values: Sequence[int]) -> list[Row] | None:
+        """The first `count` cells of each line, if all are plain."""
+        separator, rows, line = self._separator, list[Row](), ""
+        for number, line in self._below():
+            *cells, rest = line.split(separator, count)
+            found = list(map(_LABEL.fullmatch, cells))
+            if not all(found) or '"' in rest or line.count(separator) + 1 != len(self.header):
+                return None
+            labels: list[Cell] = [(each[1] or each[2] or "").strip() for each in found if each]
+            if not str(labels[0])[:1].isdigit() or any(map(is_total, labels)):
+                return None
+            rows.append((number, labels))
+            if self._numbers.decimal is None and any(m in line for m in {".", ","} - {separator}):
+                self._numbers.learn(itemgetter(*values)(self._cells_of(line)))
+        return None if any(map(is_total, self._cells_of(line))) else rows
+
+    def labels(
+        self, positions: Sequence[int], values: Sequence[int]
+    ) -> Iterator[tuple[Array, list[Labels]]]:
+        count, header = max(positions, default=0) + 1, self.header
+        is_wide = len(values) >= _WIDE and count < len(header) and "" not in header[1:]
+        if is_wide and self._separator in ",;\t|" and find_spec("pyarrow"):
+            if rows := self._plain_rows(count, values):
+                self._is_plain = True
+                columns = [labels_of([cells[k] for _, cells in rows]) for k in positions]
+                return iter([(np.array([number for number, _ in rows]), columns)])
+        return super().labels(positions, values)
+
+    def _parsed(self, lines: Sequence[str], positions: Sequence[int]) -> list[Floats] | None:
+        arrow, csv = optional("pyarrow", "tables"), optional("pyarrow.csv", "tables")
+        text, mark = "".join(lines).encode(), self._numbers.decimal
+        if mark is None and self._separator == ";" and b"." in text:
+            return None  # it may part thousands
+        names = list(map(str, range(len(self.header))))
+        wanted = [names[position] for position in positions]
+        try:
+            table = csv.read_csv(
+                arrow.BufferReader(text),
+                csv.ReadOptions(column_names=names, block_size=len(text) // 2 + len(lines[0]) + 1),
+                csv.ParseOptions(delimiter=self._separator),
+                csv.ConvertOptions(
+                    include_columns=wanted,
+                    column_types=dict.fromkeys(wanted, arrow.float64()),
+                    null_values=[],
+                    decimal_point=mark or ".",
+                ),
+            )
+        except arrow.ArrowException:
+            return None
+        return [arrow_floats(batch) for batch in table.to_batches() if len(batch)]
+
+    def numbers(self, positions: Sequence[int]) -> Iterator[tuple[Array, Floats]]:
+        if not self._is_plain:
+            yield from super().numbers(positions)
+            return
+        for batch in batched(self._below(), 1 + _PLAIN_CELLS // len(self.header)):
+            numbers, lines = zip(*batch, strict=True)
+            if (blocks := self._parsed(lines, positions)) is None:
+                for some in batched(iter(batch), 1 + _TEXT_CELLS // len(self.header)):
+                    rows = [(number, self._cells_of(line)) for number, line in some]
+                    yield self._read(rows, positions)
+            for block in blocks or ():
+                yield np.array(numbers[: len(block)]), block
+                numbers = numbers[len(block) :]
 
 
 def _text(path: Path, names: headers.Names, reading: Reading) -> Source:
@@ -131,8 +193,7 @@ def _text(path: Path, names: headers.Names, reading: Reading) -> Source:
             while line := file.readline(_LONGEST_LINE):
                 yield line.lstrip("\ufeff").replace("\x1a", "")
 
-    score = partial(headers.header_score, names)
-    return _Rows(lambda: split_text(lines(), score), names, reading.decimal)
+    return _Text(lines, names, reading.decimal)
 
 
 def _workbook(path: Path, names: headers.Names, reading: Reading) -> Source:
@@ -153,90 +214,10 @@ def _workbook(path: Path, names: headers.Names, reading: Reading) -> Source:
     return source
 
 
-class _Parquet:
-    place = ""
-
-    def __init__(self, path: Path, decimal: str | None) -> None:
-        self._arrow, self._decimal = optional("pyarrow", "tables"), decimal
-        self._file = optional("pyarrow.parquet", "tables").ParquetFile(path)
-        schema = self._file.schema_arrow
-        self._names: list[str] = schema.names
-        self.header = list(self._names)
-        if len(set(self._names)) < len(self._names):
-            raise InputError("two columns have the same name; rename one")
-        # pandas stores its index last, and may leave it without a name.
-        index = [
-            n for n in (schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(n, str)
-        ]
-        stamped = [field.name for field in schema if self._arrow.types.is_temporal(field.type)]
-        keys = {squash(name) for name in self._names}
-        times = [n for n in stamped + index if squash(n) not in headers.BUSES]
-        if (
-            times
-            and not keys & {*headers.STAMPS, *headers.DATES}
-            and (stamped or not keys & headers.TIMES)
-        ):
-            self.header[self._names.index(times[0])] = "time"
-
-    def _labels(self, column: Any) -> Labels:
-        types = self._arrow.types
-        coded = (
-            column.dictionary_decode() if types.is_dictionary(column.type) else column
-        ).dictionary_encode(null_encoding="encode")
-        cells = coded.dictionary
-        if types.is_duration(cells.type):
-            seconds = (np.asarray(cells) / np.timedelta64(1, "s")).tolist()
-            texts = [f"{s // 3600:.0f}:{s // 60 % 60:02.0f}:{s % 60:09.6f}" for s in seconds]
-        else:
-            texts = cells.cast("string").fill_null("").to_pylist()
-        return Labels(texts, np.asarray(coded.indices))
-
-    def labels(
-        self, positions: Sequence[int], values: Sequence[int]
-    ) -> Iterator[tuple[Array, list[Labels]]]:
-        names, first = [self._names[position] for position in positions], 1
-        for batch in self._file.iter_batches(65_536, columns=names or self._names[:1]):
-            rows = np.arange(first, first := first + len(batch))
-            yield rows, [self._labels(batch[name]) for name in names]
-
-    def _floats(self, rows: range, name: str, column: Any) -> Floats:
-        kind, types = column.type, self._arrow.types
-        if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
-            return np.asarray(column.cast("float64", safe=False))
-        cells = ["" if cell is None else str(cell) for cell in column.to_pylist()]
-        return Numbers(self._decimal, "").read(cells, lambda k: f"row {rows[k]}: {name!r}", None)
-
-    def _group(self, group: int, rows: range, names: list[str]) -> Iterator[tuple[Array, Floats]]:
-        """Parquet stores columns. Reading thousands side by side would hold a page of each, so
-        they are turned into rows a few at a time, through a temporary file if need be."""
-        height = max(_PARQUET_CELLS // len(names), 1)
-        parts = [rows[start : start + height] for start in range(0, len(rows), height)]
-        with tempfile.SpooledTemporaryFile(8 * _PARQUET_CELLS) as spool:
-            done = 0
-            for some in _batched(iter(names), max(_PARQUET_CELLS // len(rows), 1)):
-                table = self._file.read_row_group(group, some, use_threads=False)
-                block = np.array([self._floats(rows, name, table[name]) for name in some])
-                for part in parts:
-                    start = part.start - rows.start
-                    spool.seek(8 * (start * len(names) + done * len(part)))
-                    spool.write(block[:, start : start + height].tobytes())
-                done += len(some)
-            spool.seek(0)
-            for part in parts:
-                values = np.frombuffer(spool.read(8 * len(names) * len(part)))
-                yield np.arange(part.start, part.stop), values.reshape(len(names), -1).T
-
-    def numbers(self, positions: Sequence[int]) -> Iterator[tuple[Array, Floats]]:
-        names, first = [self._names[position] for position in positions], 1
-        for group in range(self._file.num_row_groups):
-            if rows := range(first, first := first + self._file.metadata.row_group(group).num_rows):
-                yield from self._group(group, rows, names)
-
-
 def open_source(path: Path, names: headers.Names, reading: Reading) -> Source:
     require_file(path, limit=None)
     with path.open("rb") as file:
         mark = file.read(4)
     if mark == b"PAR1" or path.suffix.lower() in (".parquet", ".pq"):
-        return _Parquet(path, reading.decimal)
+        return Parquet(path, reading.decimal)
     return (_workbook if mark == b"PK\x03\x04" else _text)(path, names, reading)

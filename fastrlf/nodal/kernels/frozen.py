@@ -13,7 +13,6 @@ from fastrlf.compiled.lanes import (
     Mask,
     Real,
     any_lane,
-    gather,
     get,
     larger,
     put,
@@ -22,6 +21,7 @@ from fastrlf.compiled.lanes import (
     update,
     where,
 )
+from fastrlf.compiled.moves import gather
 from fastrlf.compiled.rules import is_noise, is_slow, linear_error
 from fastrlf.compiled.types import (
     BAD_INPUT,

@@ -3,19 +3,8 @@
 import numpy as np
 
 from fastrlf.compiled.jit import formula, kernel, routine
-from fastrlf.compiled.lanes import (
-    Real,
-    gather,
-    get,
-    get_wide,
-    larger,
-    put,
-    put_wide,
-    scatter,
-    spread,
-    sqrt,
-    where,
-)
+from fastrlf.compiled.lanes import Real, get, get_wide, larger, put, put_wide, spread, sqrt, where
+from fastrlf.compiled.moves import gather, scatter
 from fastrlf.compiled.outputs import (
     degrees_of,
     no_extremes,

@@ -119,6 +119,30 @@ def linearize(problem: Problem, x: Floats, blocks: Floats) -> None:
         blocks[j, ROW_CONE, COL_V_PARENT] = -x[2 * count + j]
 
 
+@kernel("the paper's methods")
+def condense(blocks: Floats, out: Floats) -> None:
+    """The linear rows of each block, with l taken out by the cone's row."""
+    for j in range(len(blocks)):
+        inverse = 1.0 / blocks[j, ROW_CONE, COL_L]
+        for row in range(ROW_CONE):
+            factor = blocks[j, row, COL_L] * inverse
+            for column in range(COL_V_PARENT + 1):
+                out[j, row, column] = blocks[j, row, column] - factor * blocks[j, ROW_CONE, column]
+
+
+@kernel("the paper's methods")
+def follow_cone(problem: Problem, blocks: Floats, direction: Floats) -> None:
+    """Fill in the change of l that keeps a direction on the tangent plane."""
+    count = branch_count(problem)
+    for j in range(count):
+        i = problem.nodes[problem.roots + j].parent - problem.roots
+        rest = blocks[j, ROW_CONE, COL_P] * direction[j]
+        rest += blocks[j, ROW_CONE, COL_Q] * direction[count + j]
+        if i >= 0:
+            rest += blocks[j, ROW_CONE, COL_V_PARENT] * direction[3 * count + i]
+        direction[2 * count + j] = -rest / blocks[j, ROW_CONE, COL_L]
+
+
 @formula
 def _onto_sphere(p: float, q: float, current: float, v: float) -> float:
     """The factor by which R_QE1 scales P and Q: 2 v / (D - l + v), without cancellation."""

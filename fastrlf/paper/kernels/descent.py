@@ -13,7 +13,7 @@ from fastrlf.compiled.rules import (
 )
 from fastrlf.compiled.types import BAD_PIVOT, CONVERGED, RUNNING, STALLED, Floats
 from fastrlf.paper.kernels.branch_flow import branch_count, drawn, residual, retract, voltage
-from fastrlf.paper.kernels.layout import BFM, GRADIENT, SWEEP, TREE, Problem, Scratch, Search
+from fastrlf.paper.kernels.layout import GRADIENT, SWEEP, TREE, Problem, Scratch, Search
 from fastrlf.paper.kernels.projection import gradient
 from fastrlf.radial.kernels import tangent
 from fastrlf.radial.kernels.equations import cone
@@ -130,8 +130,8 @@ def descend(
         for c in range(len(x)):
             x[c] = trial[c]
         cost = reached
-        # On the BFM manifold the gradient is dear, so wait until the other tests pass.
-        if always or kind != BFM or settled(excess, 0.0, cost, tol, floor):
+        # The gradient is dear, so wait until the other tests pass.
+        if always or settled(excess, 0.0, cost, tol, floor):
             norm = gradient(problem, kind, x, scratch)
         if len(history):
             history[k + 1, 0], history[k + 1, 1] = cost, norm

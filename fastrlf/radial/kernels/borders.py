@@ -61,7 +61,7 @@ def _add_wide(work: Floats, slot: int, value: Real) -> None:
 
 
 @formula
-def _draw(
+def draw(
     extras: Extras, work: Floats, k: int, start: int, stride: int, to_q: int, power: Real
 ) -> None:
     """Add the power of border k to a table along the spine, whose q lies `to_q` behind its p."""
@@ -206,7 +206,7 @@ def close_borders(
     for slot in range(extras.columns, extras.matrix):
         put(work, slot, 0.0)
     for k in range(count):
-        _draw(extras, work, k, extras.columns + k, 2 * width, width, spread(work, 1.0))
+        draw(extras, work, k, extras.columns + k, 2 * width, width, spread(work, 1.0))
     _linearize_spine(plan, extras, work, old, new)
     _trace_up(plan, extras, work)
     _trace_down(plan, extras, work, old)
@@ -215,7 +215,7 @@ def close_borders(
     for k in range(count):
         power, slot = get(work, extras.matrix + width * count + k), extras.powers + k
         put(work, new + slot, update(active, power, get(work, old + slot)))
-        _draw(extras, work, k, extras.factors + PAIR, FACTORS, 1, power)
+        draw(extras, work, k, extras.factors + PAIR, FACTORS, 1, power)
     for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
         own, above = extras.factors + FACTORS * s, extras.factors + FACTORS * extras.spine[s].up
         p, q = get(work, own + PAIR), get(work, own + PAIR + 1)
@@ -227,25 +227,42 @@ def close_borders(
 
 
 @routine
-def border_cost(plan: Plan, extras: Extras, work: Floats, point: int) -> Real:
-    """The sum of the squared mismatches of the border conditions."""
+def trace_spine(plan: Plan, extras: Extras, work: Floats, point: int, has_flows: bool) -> None:
+    """Note v and the angle along the spine. With `has_flows` the point holds P and Q, not a, b."""
     pairs = extras.factors + PAIR
     for s in range(len(extras.spine)):
-        j, up = extras.spine[s].node, extras.spine[s].up
+        j, up = np.int64(extras.spine[s].node), extras.spine[s].up
         angle = spread(work, 0.0)
         if s >= plan.roots:
+            node = plan.nodes[np.uint64(j)]
             a, b = get(work, point + POINT * j + A), get(work, point + POINT * j + B)
-            angle = get(work, pairs + FACTORS * up + 1) + angle_step(plan.nodes[j], a, b)
+            if has_flows:
+                inverse = 1.0 / (node.k * get(work, pairs + FACTORS * up))
+                a, b = a * inverse, b * inverse
+            angle = get(work, pairs + FACTORS * up + 1) + angle_step(node, a, b)
         put(work, pairs + FACTORS * s, get(work, point + POINT * j + V))
         put(work, pairs + FACTORS * s + 1, angle)
+
+
+@formula
+def mismatch(extras: Extras, work: Floats, k: int) -> Real:
+    """Of the condition of border k, after `trace_spine`."""
+    border = extras.borders[k]
+    table = extras.factors + PAIR + (border.kind == LOOP_Q)
+    found = get(work, table + FACTORS * border.plus) - border.target
+    if border.kind != PV:
+        found = found - get(work, table + FACTORS * border.minus)
+    return found
+
+
+@routine
+def border_cost(plan: Plan, extras: Extras, work: Floats, point: int) -> Real:
+    """The sum of the squared mismatches of the border conditions."""
+    trace_spine(plan, extras, work, point, False)
     cost = spread(work, 0.0)
     for k in range(len(extras.borders)):
-        border, limit = extras.borders[k], get(work, extras.pinned + k)
-        table = pairs + (border.kind == LOOP_Q)
-        mismatch = get(work, table + FACTORS * border.plus) - border.target
-        if border.kind != PV:
-            mismatch = mismatch - get(work, table + FACTORS * border.minus)
-        cost = cost + where(limit == limit, 0.0, mismatch * mismatch)
+        limit, own = get(work, extras.pinned + k), mismatch(extras, work, k)
+        cost = cost + where(limit == limit, 0.0, own * own)
     return cost
 
 

@@ -19,6 +19,13 @@ def _squared(value: complex) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
+@formula
+def _over(value: complex, by: complex) -> complex:
+    """Numba's own division takes long to compile, and raises at zero."""
+    product, scale = value * by.conjugate(), 1.0 / _squared(by)
+    return complex(product.real * scale, product.imag * scale)
+
+
 @routine
 def _fold_up(nodes: Array, roots: int, parts: Array) -> None:
     """From the leaves up, give each node the pi section from its parent to the next kept node."""
@@ -29,9 +36,9 @@ def _fold_up(nodes: Array, roots: int, parts: Array) -> None:
             continue
         z, above, below = complex(node.r, node.x), parts[node.parent], parts[own.child]
         y = own.shunt + (below.y_up if own.children == 1 else 0j)
-        own.kept |= _squared(z * y) > _NEAR_RESONANCE**2
+        own.kept |= _squared(z * y) > _NEAR_RESONANCE * _NEAR_RESONANCE
         if not (own.kept or own.children):
-            own.y_up = y / (1.0 + z * y)
+            own.y_up = _over(y, 1.0 + z * y)
             above.shunt += node.k * own.y_up
             continue
         tapped = node.k != 1.0 or node.turn != 0.0
@@ -41,8 +48,8 @@ def _fold_up(nodes: Array, roots: int, parts: Array) -> None:
         own.kept |= tapped or own.children > 1 or cancels
         own.z, own.end = z, j
         if not own.kept:
-            upper = below.z / joint if _squared(joint) > 0.0 else 1.0 + 0j
-            lower = z / joint if _squared(joint) > 0.0 else 0j
+            upper = _over(below.z, joint) if _squared(joint) > 0.0 else 1.0 + 0j
+            lower = _over(z, joint) if _squared(joint) > 0.0 else 0j
             own.z, own.end = joint, below.end
             own.y_up, own.y_down = upper * y, below.y_down + lower * y
 

@@ -25,16 +25,23 @@ from fastrlf.compiled.lanes import (
 )
 from fastrlf.compiled.rules import BETA, voltage_excess
 from fastrlf.compiled.types import Floats
+from fastrlf.radial.kernels.blocks import (
+    Pair,
+    Three,
+    eliminate_blocks,
+    run_at,
+    run_count,
+    step_blocks,
+)
 from fastrlf.radial.kernels.equations import (
     Node,
     dependent_load,
     eliminate_branch,
-    far_voltage,
     gap_cost,
-    tangent_current,
+    retracted,
     tangent_gap,
 )
-from fastrlf.radial.kernels.layout import GAP, P0, P1, POINT, Q0, Q1, A, B, Extras, Plan, V
+from fastrlf.radial.kernels.layout import GAP, P0, P1, POINT, Q0, Q1, A, B, Blocks, Extras, Plan, V
 
 
 @formula
@@ -55,18 +62,19 @@ def demand(
 
 
 @routine
-def eliminate(
-    plan: Plan, extras: Extras | None, work: Floats, old: int, new: int
-) -> tuple[Real, Real]:
-    """From the leaves up, write each flow on the tangent plane as a function of v_i.
+def flatten(plan: Plan, work: Floats) -> None:
+    for j in range(plan.roots, len(plan.nodes)):
+        put(work, POINT * j + A, 0.0)
+        put(work, POINT * j + B, 0.0)
+        put(work, POINT * j + V, get(work, V))
 
-    Returns the smallest |pivot| and an orientation. In a tree that is the lowest pivot, which
-    is negative on a low-voltage solution. With borders it is the sign of their product.
-    """
-    for slot in range(plan.ring, plan.ring + 4 * (plan.ring_mask + 1)):
-        put(work, slot, 0.0)
-    nearest = lowest = sign = spread(work, 1.0)
-    for j in range(len(plan.nodes) - 1, plan.roots - 1, -1):
+
+@formula
+def _eliminate_nodes(
+    plan: Plan, extras: Extras | None, work: Floats, points: Pair, span: Pair, so_far: Three
+) -> Three:
+    (old, new), (nearest, lowest, sign) = points, so_far
+    for j in range(span[1] - 1, span[0] - 1, -1):
         node = plan.nodes[np.uint64(j)]
         sums = plan.ring + 4 * (j & plan.ring_mask)
         p0, q0, p1, q1 = demand(plan, extras, work, old, j)
@@ -83,10 +91,31 @@ def eliminate(
         nearest, lowest = smaller(magnitude(pivot), nearest), smaller(pivot, lowest)
         if extras is not None:
             sign = where(pivot < 0.0, -sign, sign)
+    return nearest, lowest, sign
+
+
+@routine
+def eliminate(
+    plan: Plan, extras: Extras | None, blocks: Blocks | None, work: Floats, old: int, new: int
+) -> tuple[Real, Real]:
+    """From the leaves up, write each flow on the tangent plane as a function of v_i.
+
+    Returns the smallest |pivot| and an orientation. In a tree that is the lowest pivot, which
+    is negative on a low-voltage solution. With borders it is the sign of their product.
+    """
+    for slot in range(plan.ring, plan.ring + 4 * (plan.ring_mask + 1)):
+        put(work, slot, 0.0)
+    one, points = spread(work, 1.0), (old, new)
+    found = one, one, one
+    for run in range(run_count(blocks) - 1, -1, -1):
+        first, middle, end = run_at(plan, blocks, run)
+        if blocks is not None:
+            found = eliminate_blocks(plan, extras, blocks, work, points, (middle, end), found)
+        found = _eliminate_nodes(plan, extras, work, points, (first, middle), found)
     if extras is not None:
         if len(extras.borders):
-            return nearest, sign
-    return nearest, lowest
+            return found[0], found[2]
+    return found[0], found[1]
 
 
 @formula
@@ -112,34 +141,41 @@ def _root_gap(old: Real, new: Real) -> Real:
 
 @routine
 def full_step(
-    plan: Plan, extras: Extras | None, work: Floats, old: int, new: int, active: Mask, tol: float
-) -> tuple[Real, Real, Real]:
+    plan: Plan,
+    extras: Extras | None,
+    blocks: Blocks | None,
+    work: Floats,
+    points: Pair,
+    active: Mask,
+    tol: float,
+) -> Three:
     """From the roots down, turn the eliminated flows into the next point. Idle lanes stay put.
 
     Returns its cost, its lowest v and the largest `voltage_excess`.
     """
+    old, new = points
     cost, lowest, excess = spread(work, 0.0), spread(work, 1.0), spread(work, -1.0)
-    for j in range(plan.roots, len(plan.nodes)):
-        node = plan.nodes[np.uint64(j)]
-        before, after = old + POINT * j, new + POINT * j
-        v_parent = get(work, new + POINT * node.parent + V)
-        p = get(work, after + P0) + get(work, after + P1) * v_parent
-        q = get(work, after + Q0) + get(work, after + Q1) * v_parent
-        a, b, v_old = get(work, before + A), get(work, before + B), get(work, before + V)
-        w = node.k * v_parent
-        v = far_voltage(node, w, p, q, tangent_current(a, b, w, p, q))
-        inverse = 1.0 / w
-        a_new, b_new = p * inverse, q * inverse
-        gap = tangent_gap(a_new - a, b_new - b, w)
-        put(work, after + A, update(active, a_new, a))
-        put(work, after + B, update(active, b_new, b))
-        put(work, after + V, update(active, v, v_old))
-        put(work, after + GAP, gap)
-        if extras is not None:
-            if len(extras.shares):
-                put(work, new + extras.root_gaps + j, _root_gap(v_old, v))
-        cost = cost + _branch_cost(plan, extras, work, new, j, node, gap)
-        lowest, excess = smaller(v, lowest), larger(voltage_excess(v_old, v, tol), excess)
+    for run in range(run_count(blocks)):
+        first, middle, end = run_at(plan, blocks, run)
+        for j in range(first, middle):
+            node, before, after = plan.nodes[np.uint64(j)], old + POINT * j, new + POINT * j
+            v_parent = get(work, new + POINT * node.parent + V)
+            p = get(work, after + P0) + get(work, after + P1) * v_parent
+            q = get(work, after + Q0) + get(work, after + Q1) * v_parent
+            a, b, v_old = get(work, before + A), get(work, before + B), get(work, before + V)
+            a_new, b_new, v, gap = retracted(node, a, b, node.k * v_parent, p, q)
+            put(work, after + A, update(active, a_new, a))
+            put(work, after + B, update(active, b_new, b))
+            put(work, after + V, update(active, v, v_old))
+            put(work, after + GAP, gap)
+            if extras is not None:
+                if len(extras.shares):
+                    put(work, new + extras.root_gaps + j, _root_gap(v_old, v))
+            cost = cost + _branch_cost(plan, extras, work, new, j, node, gap)
+            lowest, excess = smaller(v, lowest), larger(voltage_excess(v_old, v, tol), excess)
+        if blocks is not None:
+            so_far = cost, lowest, excess
+            cost, lowest, excess = step_blocks(blocks, work, points, (middle, end), tol, so_far)
     return cost, lowest, excess
 
 

@@ -7,6 +7,7 @@ With w = k v_i behind the tap and the squared series current L = l / k:
     L = (P² + Q²) / w                      the cone
 """
 
+import math
 from typing import Any
 
 from fastrlf.compiled.jit import formula
@@ -43,6 +44,27 @@ def tangent_gap(da: Real, db: Real, w: Real) -> Real:
 def gap_cost(node: Node, gap: Real) -> Real:
     """The squared residual of a branch whose current is off by `gap`: that is gap (r, x, -z²)."""
     return (node.z2 + node.z2 * node.z2) * gap * gap
+
+
+@formula
+def retracted(node: Node, a: Real, b: Real, w: Real, p: Real, q: Real) -> tuple[Real, ...]:
+    """The next a, b, v and gap of a branch whose flow has moved to p + jq on that plane."""
+    v, inverse = far_voltage(node, w, p, q, tangent_current(a, b, w, p, q)), 1.0 / w
+    return p * inverse, q * inverse, v, tangent_gap(p * inverse - a, q * inverse - b, w)
+
+
+@formula
+def warm_flow(factors: Node, p: Real, q: Real) -> tuple[Real, Real]:
+    """P0 and Q0 at a = b = 0, from a branch's WARM factors and the power that leaves its node."""
+    return factors.pp * p + factors.pq * q, factors.qp * p + factors.qq * q
+
+
+@formula
+def warm_point(node: Node, factors: Node, p0: Real, q0: Real, v_parent: Real) -> tuple[Real, ...]:
+    """`retracted` from a = b = 0, where the plane has no current."""
+    p, q, w = p0 + factors.p1 * v_parent, q0 + factors.q1 * v_parent, node.k * v_parent
+    a, b = p * (1.0 / w), q * (1.0 / w)
+    return a, b, far_voltage(node, w, p, q, 0.0), tangent_gap(a, b, w)
 
 
 @formula
@@ -122,6 +144,16 @@ def angle_step(node: Node, a: Real, b: Real) -> Real:
     """The angle gained across the impedance, in radians."""
     real, imaginary = voltage_ratio(node, a, b)
     return argument(real, imaginary)
+
+
+@formula
+def turned(angle: Real, turn: Real, radians: Real) -> Real:
+    """The sum, in degrees between -180 and 180."""
+    angle = angle + (turn + radians * (180 / math.pi))
+    beyond = magnitude(angle) > 180.0
+    if any_lane(beyond):
+        angle = where(beyond, angle - where(angle > 0.0, 360.0, -360.0), angle)
+    return angle
 
 
 @formula

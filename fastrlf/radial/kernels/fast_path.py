@@ -2,15 +2,13 @@
 
 import numpy as np
 
-from fastrlf.compiled.jit import kernel, routine
+from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.lanes import (
     Mask,
     Real,
     any_lane,
-    gather,
     get,
     put,
-    scatter,
     spread,
     sqrt,
     where,
@@ -24,56 +22,46 @@ from fastrlf.compiled.types import (
     LOW_VOLTAGE,
     RUNNING,
     STALLED,
-    WIDTH,
     Floats,
     Inputs,
     Stopping,
 )
 from fastrlf.radial.kernels.borders import border_cost, close_borders, pin_limits
-from fastrlf.radial.kernels.elimination import eliminate, full_step, shorten, shorter_step
-from fastrlf.radial.kernels.layout import POINT, A, B, Batch, Extras, Outputs, Plan, V
-from fastrlf.radial.kernels.outputs import watch_voltages, write_flows, write_supply, write_voltages
+from fastrlf.radial.kernels.elimination import eliminate, flatten, full_step, shorten, shorter_step
+from fastrlf.radial.kernels.layout import POINT, Blocks, Extras, Plan, V
+from fastrlf.radial.kernels.outputs import write_voltages
 from fastrlf.radial.kernels.warm_start import warm_start
 
 
+@formula
+def set_source(plan: Plan, work: Floats, root: int, vm: Real) -> None:
+    put(work, POINT * root + V, vm * vm)
+    put(work, plan.point_size + POINT * root + V, vm * vm)
+
+
 @routine
-def read_inputs(plan: Plan, work: Floats, inputs: Inputs, row: int) -> Mask:
-    """Fill in the net loads and the source voltages. Returns the lanes whose loads are finite."""
-    (p, q, source_vm), check = inputs, spread(work, 0.0)
+def _read_inputs(plan: Plan, work: Floats, inputs: Inputs) -> None:
+    """Fill in the net loads and the source voltages of one case."""
     for k in range(len(plan.inputs)):
-        bus = plan.inputs[k]
-        slot = plan.loads + 2 * plan.node_of[np.uint32(bus)]
-        p_bus, q_bus = gather(p, row, bus) * plan.per_mva, gather(q, row, bus) * plan.per_mva
-        put(work, slot, p_bus)
-        put(work, slot + 1, q_bus)
-        check = check + (p_bus + q_bus)
+        bus = np.uint32(plan.inputs[k])
+        slot = plan.loads + 2 * plan.node_of[bus]
+        put(work, slot, inputs.p[bus] * plan.per_mva)
+        put(work, slot + 1, inputs.q[bus] * plan.per_mva)
     for k in range(len(plan.injections)):
         injection = plan.injections[k]
         slot = plan.loads + 2 * injection.node
-        p_bus = q_bus = spread(work, 0.0)
-        if injection.loaded:
-            p_bus, q_bus = get(work, slot), get(work, slot + 1)
-        put(work, slot, p_bus - injection.p)
-        put(work, slot + 1, q_bus - injection.q)
+        p, q = (get(work, slot), get(work, slot + 1)) if injection.loaded else (0.0, 0.0)
+        put(work, slot, p - injection.p)
+        put(work, slot + 1, q - injection.q)
     for root in range(plan.roots):
-        vm = gather(source_vm, row, root)
-        put(work, POINT * root + V, vm * vm)
-        put(work, plan.point_size + POINT * root + V, vm * vm)
-    return check - check == 0.0
-
-
-@routine
-def _flatten(plan: Plan, work: Floats) -> None:
-    for j in range(plan.roots, len(plan.nodes)):
-        put(work, POINT * j + A, 0.0)
-        put(work, POINT * j + B, 0.0)
-        put(work, POINT * j + V, get(work, V))
+        set_source(plan, work, root, inputs.source_vm[root])
 
 
 @routine
 def _iterate(
     plan: Plan,
     extras: Extras | None,
+    blocks: Blocks | None,
     work: Floats,
     status: Real,
     upright: Real,
@@ -91,20 +79,20 @@ def _iterate(
     first = 0
     if any_lane(upright == 0.0):
         if extras is None:
-            first = int(len(plan.factors) > 0)
+            first = 1 if len(plan.factors) else 0
             if first:
-                cost, lowest = warm_start(plan, work, old)
+                cost, lowest = warm_start(plan, blocks, work)
                 usable = (lowest > 0.0) & (cost == cost)
                 status = where((status == RUNNING) & ~usable, STALLED, status)
                 upright = spread(work, 1.0)
         if not first:
-            _flatten(plan, work)
+            flatten(plan, work)
     for k in range(first, max_iter + 1):
         active = status == RUNNING
-        nearest, orientation = eliminate(plan, extras, work, old, new)
+        nearest, orientation = eliminate(plan, extras, blocks, work, old, new)
         if extras is not None:
             orientation = orientation * close_borders(plan, extras, work, old, new, active)
-        trial, lowest, excess = full_step(plan, extras, work, old, new, active, tol)
+        trial, lowest, excess = full_step(plan, extras, blocks, work, (old, new), active, tol)
         if extras is not None:
             trial = trial + border_cost(plan, extras, work, new)
         sound = (nearest > TINY_PIVOT) & (trial == trial)
@@ -143,9 +131,10 @@ def _iterate(
 
 
 @routine
-def _solve(
+def descend(
     plan: Plan,
     extras: Extras | None,
+    blocks: Blocks | None,
     work: Floats,
     valid: Mask,
     upright: float,
@@ -162,7 +151,7 @@ def _solve(
     while True:
         start = where(valid, RUNNING, BAD_INPUT)
         point, status, iterations, found = _iterate(
-            plan, extras, work, start, spread(work, upright), stopping
+            plan, extras, blocks, work, start, spread(work, upright), stopping
         )
         total = total + where(changed, iterations, 0.0)
         if extras is not None:
@@ -180,6 +169,7 @@ def _solve(
 def solve_one(
     plan: Plan,
     extras: Extras | None,
+    blocks: Blocks | None,
     work: Floats,
     inputs: Inputs,
     voltages: tuple[Floats, Floats],
@@ -187,50 +177,14 @@ def solve_one(
     stopping: Stopping,
 ) -> tuple[int, int, int, float]:
     """Solve one case into the magnitudes and angles. Returns what `_iterate` does."""
-    valid, (vm, va) = read_inputs(plan, work, inputs, 0), voltages
-    point, status, iterations, upright = _solve(plan, extras, work, valid, upright, stopping)
-    write_voltages(plan, work, point, status == CONVERGED, vm, va, 0)
-    return point, int(status), int(iterations), upright
-
-
-@kernel("batches")
-def solve_many(
-    plan: Plan,
-    extras: Extras | None,
-    work: Floats,
-    inputs: Inputs,
-    batch: Batch,
-    out: Outputs,
-    stopping: Stopping,
-) -> None:
-    """Solve each row of the inputs into the same row of `out`, WIDTH rows at a time.
-
-    A row that loads one of the `removed` buses of a reduced plan ends as BAD_INPUT.
-    """
-    p, q, (branches, removed, watch) = inputs.p, inputs.q, batch
-    for row in range(0, len(p), WIDTH):
-        for lane in range(row, min(row + WIDTH, len(p))):
-            loaded = 0
-            for bus in range(len(removed)):
-                loaded += removed[bus] & ((p[lane, bus] != 0.0) | (q[lane, bus] != 0.0))
-            out.outcome[lane, 0] = BAD_INPUT if loaded else RUNNING
-        valid = gather(out.outcome, row, 0) == RUNNING
-        if not any_lane(valid):
-            continue
-        valid = valid & read_inputs(plan, work, inputs, row)
-        point, status, iterations, _ = _solve(plan, extras, work, valid, 0.0, stopping)
-        solved = status == CONVERGED
-        scatter(out.outcome, row, 0, status)
-        scatter(out.outcome, row, 1, iterations)
-        if out.vm.size:
-            write_voltages(plan, work, point, solved, out.vm, out.va, row)
-        if watch.limits.size:
-            watch_voltages(plan, work, point, solved, out.summary, watch, row)
-        if out.supply.size:
-            write_flows(plan, branches, work, point, solved, out, watch.loadings, row)
-            write_supply(plan, extras, work, point, solved, out.supply, row)
+    _read_inputs(plan, work, inputs)
+    point, status, iterations, upright = descend(
+        plan, extras, blocks, work, True, upright, stopping
+    )
+    write_voltages(plan, blocks, work, point, status == CONVERGED, voltages, 0)
+    return point, np.int64(status), np.int64(iterations), upright  # type: ignore[return-value]
 
 
 @kernel("the paper's methods")
 def read_one(plan: Plan, work: Floats, inputs: Inputs) -> None:
-    read_inputs(plan, work, inputs, 0)
+    _read_inputs(plan, work, inputs)

@@ -6,7 +6,9 @@ joins node j to its parent i. All values are per unit; docs/architecture.md has 
 
 from typing import NamedTuple
 
-from fastrlf.compiled.types import Array, Floats, record
+import numpy as np
+
+from fastrlf.compiled.types import Array, Floats, Sparse, record
 from fastrlf.compiled.watch import Watch
 
 # z2 = r² + x², k = 1 / tap², g + jb is the node's shunt, and turn is minus the phase shift in
@@ -17,11 +19,15 @@ INJECTION = record("p q", "node loaded")
 # Constant-current and constant-impedance shares of a node's load, and its constant generation.
 SHARES = record("ip iq zp zq p q")
 # One of the caller's branches. It carries the complex `share` of its node's series flow, or
-# nothing if node < 0. Its own shunts and inverse squared ratings follow, for each end.
-BRANCH = record(
-    "share_re share_im g_from b_from g_to b_to per_power per_current_from per_current_to",
-    "node reversed",
+# nothing if node < 0. Its own shunts follow, for each end.
+BRANCH = record("share_re share_im g_from b_from g_to b_to", "node reversed")
+# A branch with a rating. At each end its squared current is linear in its node's L, P and Q and
+# that end's v, by the four factors. Inverse squared ratings of the current and the power follow.
+RATED = record(
+    "near_l near_p near_q near_v far_l far_p far_q far_v per_near per_far per_power", "branch node"
 )
+# A bus with a conductance of its own, whose power is no loss.
+DRAIN = np.dtype([("g", "f8"), ("bus", "i8")], align=True)
 
 # LinDistFlow's factors: P = pp p + pq q + p1 v_i and Q = qp p + qq q + q1 v_i, where p and q are
 # the constant parts of the power that leaves the node.
@@ -44,6 +50,7 @@ SPINE = record("", "node up")
 # A point holds POINT slots a node: a = P / w and b = Q / w with w = k v_i, then v, and the gap
 # between the current on the manifold and the one that the linear equations were solved with.
 A, B, V, GAP, POINT = range(5)
+ANGLE = GAP  # the gap is spent once the iteration ends, so its slot takes the angle
 # Elimination leaves P+ = P0 + P1 v_i+ and Q+ = Q0 + Q1 v_i+ where the next point will be.
 P0, Q0, P1, Q1 = range(4)
 
@@ -87,6 +94,15 @@ class Extras(NamedTuple):
 FACTORS = 12
 
 
+class Blocks(NamedTuple):
+    """Where one case can take WIDTH nodes at a time, as none of them hangs on another."""
+
+    runs: Array  # rows of three nodes: one by one up to the second, and in blocks up to the third
+    nodes: Floats  # for each block, each field of NODE in turn
+    factors: Floats  # likewise of WARM
+    parents: Array  # the slot of each node's parent in a point
+
+
 class Outputs(NamedTuple):
     """Arrays for results, with a row for each scenario. One without columns is not wanted."""
 
@@ -101,12 +117,32 @@ class Outputs(NamedTuple):
     outcome: Floats  # status and iterations
 
 
+class Flows(NamedTuple):
+    """What the powers are written from. All of it goes by the nodes of the whole forest."""
+
+    nodes: Array
+    branches: Array
+    rated: Array
+    drains: Array
+    recovery: Array  # with `parts`, empty unless the point is that of a reduced forest
+    parts: Array
+
+
+class Rows(NamedTuple):
+    """The scenarios of a batch."""
+
+    p: Sparse
+    q: Sparse
+    source_vm: Floats
+
+
 class Batch(NamedTuple):
     """What a batch needs beside its plan and its scenarios."""
 
-    branches: Array  # BRANCH records; empty if no powers are wanted
-    removed: Array  # for each bus, whether a reduced plan leaves it out
+    flows: Flows
     watch: Watch
+    constant: Floats  # room for the p and q of each node that no scenario changes
+    response: Floats  # the change of the borders' powers that cancels a unit of each mismatch
 
 
 class Wiring(NamedTuple):

@@ -19,14 +19,14 @@ def set_node(work: Floats, j: int, a: float, b: float, v: float) -> None:
 @routine
 def lowest_pivot(plan: Plan, work: Floats) -> float:
     """It is positive at the operating point."""
-    return eliminate(plan, None, work, 0, plan.point_size)[1]
+    return eliminate(plan, None, None, work, 0, plan.point_size)[1]
 
 
 @routine
 def step_on_tangent(plan: Plan, work: Floats) -> bool:
     """Solve the linear equations on the tangent plane. Returns whether the pivots were sound."""
-    nearest, _ = eliminate(plan, None, work, 0, plan.point_size)
-    cost, _, _ = full_step(plan, None, work, 0, plan.point_size, True, 0.0)
+    nearest, _ = eliminate(plan, None, None, work, 0, plan.point_size)
+    cost, _, _ = full_step(plan, None, None, work, (0, plan.point_size), True, 0.0)
     return nearest > TINY_PIVOT and math.isfinite(cost)
 
 

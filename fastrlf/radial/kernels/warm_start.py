@@ -8,14 +8,15 @@ from fastrlf.compiled.jit import kernel, routine
 from fastrlf.compiled.lanes import Real, get, put, smaller, spread
 from fastrlf.compiled.rules import TINY_PIVOT
 from fastrlf.compiled.types import Array, Floats
+from fastrlf.radial.kernels.blocks import run_at, run_count, warm_down_blocks, warm_up_blocks
 from fastrlf.radial.kernels.equations import (
     eliminate_branch,
-    far_voltage,
     gap_cost,
-    tangent_gap,
     transfer,
+    warm_flow,
+    warm_point,
 )
-from fastrlf.radial.kernels.layout import GAP, P0, POINT, Q0, A, B, Plan, V
+from fastrlf.radial.kernels.layout import GAP, P0, POINT, Q0, A, B, Blocks, Plan, V
 
 
 @kernel("preparing networks")
@@ -34,32 +35,38 @@ def factorize(nodes: Array, roots: int, factors: Array) -> bool:
 
 
 @routine
-def warm_start(plan: Plan, work: Floats, point: int) -> tuple[Real, Real]:
-    """Put the warm start at `point`. Returns its cost and its lowest v."""
+def warm_start(plan: Plan, blocks: Blocks | None, work: Floats) -> tuple[Real, Real]:
+    """Make it the first point. Returns its cost and its lowest v."""
     for slot in range(plan.ring, plan.ring + 2 * (plan.ring_mask + 1)):
         put(work, slot, 0.0)
-    for j in range(len(plan.nodes) - 1, plan.roots - 1, -1):
-        own, sums = plan.factors[np.uint64(j)], plan.ring + 2 * (j & plan.ring_mask)
-        p = get(work, plan.loads + 2 * j) + get(work, sums)
-        q = get(work, plan.loads + 2 * j + 1) + get(work, sums + 1)
-        put(work, sums, 0.0)
-        put(work, sums + 1, 0.0)
-        flow = own.pp * p + own.pq * q, own.qp * p + own.qq * q
-        sums = plan.ring + 2 * (plan.nodes[np.uint64(j)].parent & plan.ring_mask)
-        for part in range(2):
-            put(work, point + POINT * j + P0 + part, flow[part])
-            put(work, sums + part, get(work, sums + part) + flow[part])
+    for run in range(run_count(blocks) - 1, -1, -1):
+        first, middle, end = run_at(plan, blocks, run)
+        if blocks is not None:
+            warm_up_blocks(plan, blocks, work, middle, end)
+        for j in range(middle - 1, first - 1, -1):
+            sums = plan.ring + 2 * (j & plan.ring_mask)
+            p = get(work, plan.loads + 2 * j) + get(work, sums)
+            q = get(work, plan.loads + 2 * j + 1) + get(work, sums + 1)
+            put(work, sums, 0.0)
+            put(work, sums + 1, 0.0)
+            p, q = warm_flow(plan.factors[np.uint64(j)], p, q)
+            put(work, POINT * j + P0, p)
+            put(work, POINT * j + Q0, q)
+            sums = plan.ring + 2 * (plan.nodes[np.uint64(j)].parent & plan.ring_mask)
+            put(work, sums, get(work, sums) + p)
+            put(work, sums + 1, get(work, sums + 1) + q)
     cost, lowest = spread(work, 0.0), spread(work, 1.0)
-    for j in range(plan.roots, len(plan.nodes)):
-        node, own, slot = plan.nodes[np.uint64(j)], plan.factors[np.uint64(j)], point + POINT * j
-        v_parent = get(work, point + POINT * node.parent + V)
-        p, q = get(work, slot + P0) + own.p1 * v_parent, get(work, slot + Q0) + own.q1 * v_parent
-        w = node.k * v_parent
-        v, inverse = far_voltage(node, w, p, q, 0.0), 1.0 / w
-        gap = tangent_gap(p * inverse, q * inverse, w)
-        put(work, slot + A, p * inverse)
-        put(work, slot + B, q * inverse)
-        put(work, slot + V, v)
-        put(work, slot + GAP, gap)
-        cost, lowest = cost + gap_cost(node, gap), smaller(v, lowest)
+    for run in range(run_count(blocks)):
+        first, middle, end = run_at(plan, blocks, run)
+        for j in range(first, middle):
+            node, factors = plan.nodes[np.uint64(j)], plan.factors[np.uint64(j)]
+            p, q = get(work, POINT * j + P0), get(work, POINT * j + Q0)
+            a, b, v, gap = warm_point(node, factors, p, q, get(work, POINT * node.parent + V))
+            put(work, POINT * j + A, a)
+            put(work, POINT * j + B, b)
+            put(work, POINT * j + V, v)
+            put(work, POINT * j + GAP, gap)
+            cost, lowest = cost + gap_cost(node, gap), smaller(v, lowest)
+        if blocks is not None:
+            cost, lowest, _ = warm_down_blocks(blocks, work, middle, end, (cost, lowest, cost))
     return cost, lowest
