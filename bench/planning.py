@@ -26,28 +26,15 @@ def with_generators(name):
     net, rng = fastrlf.case(name), np.random.default_rng(0)
     buses = rng.choice(net.bus_ids[net.p_load_mw > 0], 8, replace=False)
     size = np.append(9, rng.uniform(0.05, 0.2, 8)) * net.p_load_mw.sum()
-    ranges = {
-        "p_min_mw": -size * (size == size[0]),
-        "p_max_mw": size,
-        "q_min_mvar": -0.4 * size,
-        "q_max_mvar": 0.4 * size,
-    }
-    costs = {
-        "cost_per_mw": np.append(50, rng.uniform(45, 55, 8)),
-        "cost_per_mw2": np.append(0.1, 5 / size[1:]),
-    }
-    own = {
-        "bus": [net.source_bus[0], *buses],
-        "p_mw": 0,
-        "q_mvar": 0,
-        "vm_pu": np.nan,
-        "in_service": True,
-    }
-    limits = {"vm_min_pu": 0.9, "vm_max_pu": 1.1, "rate_mva": 0, "rate_from_ka": 0, "rate_to_ka": 0}
-    net = net.replace(
-        **{f"gen_{key}": values for key, values in (ranges | costs | own).items()}, **limits
-    )
-    return fastrlf.Network.from_ppc(to_ppc(net))
+    p_range = {"p_min_mw": -size * (size == size[0]), "p_max_mw": size}
+    q_range = {"q_min_mvar": -0.4 * size, "q_max_mvar": 0.4 * size}
+    costs = {"cost_per_mw": np.append(50, rng.uniform(45, 55, 8))}
+    costs["cost_per_mw2"] = np.append(0.1, 5 / size[1:])
+    own = {"bus": [net.source_bus[0], *buses], "p_mw": 0, "q_mvar": 0, "vm_pu": np.nan}
+    own |= {"in_service": True} | p_range | q_range | costs
+    unrated = dict.fromkeys(("rate_mva", "rate_from_ka", "rate_to_ka"), 0)
+    net = net.replace(**{f"gen_{key}": values for key, values in own.items()}, **unrated)
+    return fastrlf.Network.from_ppc(to_ppc(net)).replace(vm_min_pu=0.9, vm_max_pu=1.1)
 
 
 def ipopt(net):
@@ -65,25 +52,15 @@ def ipopt(net):
             casadi.Sparsity.triplet(n, len(rows), rows.tolist(), list(range(len(rows)))), 1
         )
 
-    start = onto(at.start[on])
-    end = onto(at.end[on])
-    r = net.r_pu[on]
-    x = net.x_pu[on]
-    b = net.b_pu[on] / 2
+    start, end = onto(at.start[on]), onto(at.end[on])
+    r, x, b = net.r_pu[on], net.x_pu[on], net.b_pu[on] / 2
     w, far = start.T @ v / net.tap[on] ** 2, end.T @ v
     current = (p * p + q * q) / w
     flows = (p, q - b * w), (r * current - p, x * current - q - b * far)
-    equal = [
-        far - w + 2 * (r * p + x * q) - (r * r + x * x) * current,
-        start @ flows[0][0]
-        + end @ flows[1][0]
-        + (net.p_load_mw + net.g_shunt_mw * v) / base
-        - onto(at.gen) @ pg,
-        start @ flows[0][1]
-        + end @ flows[1][1]
-        + (net.q_load_mvar - net.b_shunt_mvar * v) / base
-        - onto(at.gen) @ qg,
-    ]
+    drawn = net.p_load_mw + net.g_shunt_mw * v, net.q_load_mvar - net.b_shunt_mvar * v
+    equal = [far - w + 2 * (r * p + x * q) - (r * r + x * x) * current]
+    for near, beyond, load, made in zip(*flows, drawn, (pg, qg), strict=True):
+        equal.append(start @ near + end @ beyond + load / base - onto(at.gen) @ made)
     if m >= n:
         turn = casadi.atan2(r * q - x * p, w - r * p - x * q) - np.radians(net.shift_degree[on])
         equal += [end.T @ angle - start.T @ angle - turn, angle[int(at.source[0])]]
@@ -124,9 +101,8 @@ def hosts(net):
 
     case, options = to_ppc(net) | {"version": "2"}, api.ppoption(VERBOSE=0, OUT_ALL=0)
     case["gen"] = np.pad(case["gen"], ((0, 0), (0, 11)))
-    case["branch"][:, 5] += (
-        1e4 * net.p_load_mw.sum() * (case["branch"][:, 5] == 0)
-    )  # it needs ratings
+    unrated = case["branch"][:, 5] == 0  # PYPOWER needs ratings
+    case["branch"][unrated, 5] = 1e4 * net.p_load_mw.sum()
 
     def with_pypower():
         found = api.opf(case, options)
@@ -146,10 +122,8 @@ def hosts(net):
 def optimum(label, net):
     ours, calls = fastrlf.optimize(net).objective, {"fastrlf": lambda: fastrlf.optimize(net)}
     for name, call in ({"Ipopt": ipopt(net)} | hosts(net)).items():
-        with (
-            contextlib.suppress(Exception),
-            contextlib.redirect_stdout(io.StringIO()),
-        ):  # a failure is not timed
+        # A failure is not timed.
+        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
             calls |= {name: call} if abs(call() - ours) < 1e-4 * abs(ours) else {}
     times = rounds_of(calls, 3)
     cells = (

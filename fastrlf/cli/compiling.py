@@ -57,6 +57,7 @@ def _nodal_feeder() -> UnbalancedNetwork:
 def _nodal_solves() -> None:
     fastrlf.solve_batch(_nodal_feeder(), gen_p_mw=[[0.001]])
     fastrlf.sensitivities(fastrlf.solve(_nodal_feeder())).vm_by_p.sum()
+    fastrlf.hosting_capacity(_nodal_feeder(), vm_max_pu=1.1)
     held = {"gen_bus": [18], "gen_p_mw": [0.1], "gen_vm_pu": [0.95]}
     fastrlf.solve_batch(fastrlf.case("case33bw").replace(**held), gen_p_mw=[[0.2]])
 

@@ -6,9 +6,10 @@ from fastrlf.compiled.jit import formula
 from fastrlf.compiled.lanes import Real, any_lane, get, larger, magnitude, put, smaller, sqrt, where
 from fastrlf.compiled.moves import scatter, scatter_tile
 from fastrlf.compiled.types import WIDTH, Floats
-from fastrlf.compiled.watch import OVER, UNDER, VM_MAX, VM_MAX_BUS, VM_MIN, VM_MIN_BUS, Watch
+from fastrlf.compiled.watch import OVER, UNDER, VM_MAX, VM_MIN, WHERE, Watch
 
-Extremes = tuple[Real, Real, Real, Real, Real, Real]  # in the order of the summary's columns
+Extreme = tuple[Real, Real]  # a value, and the position of what has it
+Extremes = tuple[Extreme, Extreme, Extreme, Extreme]  # in the order of the summary's columns
 
 # atan(t) / t by the powers of t², fitted up to tan(22.5 degrees). The error is below 1e-15.
 _ATAN = (
@@ -59,27 +60,36 @@ def write_column(
 @formula
 def no_extremes(blank: Real) -> Extremes:
     """`blank` is 0 in the lanes that were solved, and NaN in the others."""
-    return np.inf + blank, blank, blank, blank, blank, blank
+    return (np.inf + blank, blank), (blank, blank), (blank, blank), (blank, blank)
+
+
+@formula
+def higher(value: Real, position: int, so_far: Extreme) -> Extreme:
+    return larger(value, so_far[0]), where(value > so_far[0], position, so_far[1])
+
+
+@formula
+def write_extreme(summary: Floats, row: int, column: int, value: Real, position: Real) -> None:
+    scatter(summary, row, column, value)
+    scatter(summary, row, WHERE + column, position)
 
 
 @formula
 def note_voltage(watch: Watch, bus: int, v: Real, so_far: Extremes) -> Extremes:
     """Take the squared voltage of a bus into the extremes of its scenario, and of that bus."""
-    low, low_bus, high, high_bus, under, over = so_far
-    lowest, highest = watch.limits[bus, 0], watch.limits[bus, 1]
+    (low, low_bus), high, under, over = so_far
+    lowest, highest = watch.limits[np.uint64(bus), 0], watch.limits[np.uint64(bus), 1]
     if any_lane((v < lowest * lowest) | (v > highest * abs(highest))):
-        under, over = larger(lowest - sqrt(v), under), larger(sqrt(v) - highest, over)
+        under, over = higher(lowest - sqrt(v), bus, under), higher(sqrt(v) - highest, bus, over)
     put(watch.voltages, 2 * bus, smaller(v, get(watch.voltages, 2 * bus)))
     put(watch.voltages, 2 * bus + 1, larger(v, get(watch.voltages, 2 * bus + 1)))
-    low_bus, high_bus = where(v < low, bus, low_bus), where(v > high, bus, high_bus)
-    return smaller(v, low), low_bus, larger(v, high), high_bus, under, over
+    return (smaller(v, low), where(v < low, bus, low_bus)), higher(v, bus, high), under, over
 
 
 @formula
 def write_extremes(summary: Floats, row: int, found: Extremes) -> None:
-    scatter(summary, row, VM_MIN, sqrt(found[0]))
-    scatter(summary, row, VM_MIN_BUS, found[1])
-    scatter(summary, row, VM_MAX, sqrt(found[2]))
-    scatter(summary, row, VM_MAX_BUS, found[3])
-    scatter(summary, row, UNDER, found[4])
-    scatter(summary, row, OVER, found[5])
+    low, high, under, over = found
+    write_extreme(summary, row, VM_MIN, sqrt(low[0]), low[1])
+    write_extreme(summary, row, VM_MAX, sqrt(high[0]), high[1])
+    write_extreme(summary, row, UNDER, under[0], under[1])
+    write_extreme(summary, row, OVER, over[0], over[1])

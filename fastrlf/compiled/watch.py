@@ -8,7 +8,10 @@ import numpy as np
 from fastrlf.compiled.types import WIDTH, Array, Floats, aligned
 
 # Columns of the summary of one scenario.
-VM_MIN, VM_MIN_BUS, VM_MAX, VM_MAX_BUS, UNDER, OVER, LOSS, LOADING, CURTAILED, SUMMARY = range(10)
+VM_MIN, VM_MAX, UNDER, OVER, LOADING, LOSS, CURTAILED = range(7)
+# The position of the bus or branch that has each of the first five lies this much further on.
+WHERE, SUMMARY = 7, 12
+WORST = "worst"  # no public result: the positions for UNDER, OVER and LOADING
 
 
 class Watch(NamedTuple):
@@ -33,7 +36,7 @@ def summarize(
     ids: Array, summary: Floats, watches: Sequence[Watch], rated: Array
 ) -> dict[str, Array]:
     """The summary by the names of a BatchResult."""
-    buses = np.fmax(summary[:, VM_MIN_BUS : VM_MAX_BUS + 1 : 2], -1).astype(int)
+    buses = np.fmax(summary[:, WHERE + VM_MIN : WHERE + VM_MAX + 1], -1).astype(int)
     named = ids[buses]
     named[buses < 0] = "" if ids.dtype.kind == "U" else -1
     # Lanes go first, as NumPy is slow to reduce a short last axis.
@@ -52,6 +55,7 @@ def summarize(
         "max_loading_percent": summary[:, LOADING] * (1.0 if has_ratings else np.nan),
         "undervoltage_pu": summary[:, UNDER],
         "overvoltage_pu": summary[:, OVER],
+        WORST: summary[:, WHERE + UNDER :],
         "branch_max_loading_percent": loadings,
         "bus_vm_min_pu": np.sqrt(extremes.min(axis=0)[::2] * known),
         "bus_vm_max_pu": np.sqrt(high * known),

@@ -28,7 +28,7 @@ def ratings_mva(net: Network) -> tuple[Floats, Floats, Floats]:
     """The power rating, and the two current ratings as powers at nominal voltage. 0 for none."""
     at_from, at_to = mva_per_ka(net)
     power, i_from, i_to = (
-        np.nan_to_num(rating, posinf=0.0)
+        np.where(rating < np.inf, rating, 0.0)
         for rating in (net.rate_mva, net.rate_from_ka, net.rate_to_ka)
     )
     return power, i_from * at_from, i_to * at_to

@@ -9,7 +9,8 @@ from scipy.sparse.linalg import splu
 
 from fastrlf.compiled.types import WIDTH, Array, Floats
 from fastrlf.nodal.circuit import Circuit
-from fastrlf.nodal.kernels.triangles import substitute
+from fastrlf.nodal.kernels.layout import GAUGE, TERM, Gauges
+from fastrlf.nodal.kernels.triangles import first_limits, substitute
 from fastrlf.nodal.model import entry_conductors
 from fastrlf.nodal.runner import Runner
 
@@ -49,11 +50,9 @@ class Linear:
         self._free = drives[(drives["holds"] > 0) & np.isnan(pinned)]
         pinned[:] = runner.work[runner.grid.slots.powers + 2 * drives["unit"] + 1]
         runner.descend(0)
-        count, circuit = self.circuit.count, self.circuit
-        matrix = (
-            _as_real(bus_matrix(circuit, len(circuit.wiring.branches), "place", count))
-            + self._slopes()
-        )
+        circuit = self.circuit
+        y = bus_matrix(circuit, len(circuit.wiring.branches), "place", circuit.count)
+        matrix = _as_real(y) + self._slopes()
         if len(self._free):
             matrix = sparse.bmat([[matrix, (border := self._border())[0]], [border[1].T, None]])
         self._factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
@@ -114,18 +113,45 @@ class Linear:
             (m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data) for m in packed
         ], diagonal
 
-    def solve(self, currents: Matrix) -> Array:
-        """For each column of currents, a row with the change of the voltages."""
+    def _in_lanes(self, currents: Matrix) -> Floats:
+        """The solutions as (groups, rows in the factors' order, lanes)."""
         (lower, upper), diagonal = self._triangles
-        given = sparse.coo_array(currents[:-1])
-        count = currents.shape[1]
-        order = self._factors.perm_r
-        x = np.zeros((-(-count // WIDTH), len(diagonal), WIDTH))
+        given, order = sparse.coo_array(currents[:-1]), self._factors.perm_r
+        x = np.zeros((-(-currents.shape[1] // WIDTH), len(diagonal), WIDTH))
         for part, values in enumerate((given.data.real, given.data.imag)):
             x[given.col // WIDTH, order[2 * given.row + part], given.col % WIDTH] = values
         substitute(*lower, x, False)
         x /= diagonal[:, None]
         substitute(*upper, x, True)
+        return x
+
+    def gauges(self, above: Floats, below: Floats, ratings: bool) -> Gauges:
+        """For nodes that have this much room in their voltage."""
+        count, rows = self.circuit.count, self._factors.perm_c
+        live = np.flatnonzero(np.isfinite(np.fmin(above, below)))
+        nodes, at = np.zeros(len(live), GAUGE), self.circuit.place[live]
+        nodes["re"], nodes["im"] = rows[2 * at], rows[2 * at + 1]
+        nodes["along"] = self.v[at] / np.abs(self.v[at])
+        nodes["per_high"], nodes["per_low"] = 1 / above[live], 1 / below[live]
+        matrix, ends, current = self.conductors
+        own = self.circuit.wiring.conductors[: len(ends)]
+        weight = np.sqrt(np.fmax(own["per_current"], own["per_power"] * np.abs(self.v[ends]) ** 2))
+        rated = np.flatnonzero((weight > 0) & (own["terminal"] == 0) & ratings)
+        scaled = Matrix(matrix[rated][:, :count] * weight[rated, None])
+        terms = np.zeros(scaled.nnz, TERM)
+        terms["re"], terms["im"] = rows[2 * scaled.indices], rows[2 * scaled.indices + 1]
+        terms["y"] = scaled.data
+        return Gauges(nodes, (current * weight)[rated], scaled.indptr.astype(np.int64), terms)
+
+    def first_limits(self, gauges: Gauges, currents: Matrix) -> Floats:
+        """The six rows of the kernel's result, for each column of currents."""
+        x = self._in_lanes(currents)
+        first_limits(gauges, x, out := np.empty((len(x), 6, WIDTH)))
+        return out.swapaxes(0, 1).reshape(6, -1)[:, : currents.shape[1]]
+
+    def solve(self, currents: Matrix) -> Array:
+        """For each column of currents, a row with the change of the voltages."""
+        x, count = self._in_lanes(currents), currents.shape[1]
         found = np.zeros((len(x), WIDTH, 2 * len(self.v)))
         found[..., :-2] = x.take(self._factors.perm_c[: 2 * self.circuit.count], 1).swapaxes(1, 2)
         return found.reshape(-1, found.shape[2]).view(complex)[:count]

@@ -20,16 +20,8 @@ def _new_state(problem: Problem, point: Floats) -> State:
     n, rows = len(problem.nodes), len(point)
     gradient, side, step = np.zeros((3, rows, 3))
     own = np.zeros(len(problem.limits), BARRIER), np.zeros(n, PIVOT), np.zeros((rows - 2 * n, 4, 4))
-    return State(
-        point,
-        gradient,
-        np.zeros((rows, 3, 3)),
-        np.zeros((n, 4, 3)),
-        np.zeros((n, 2)),
-        *own,
-        side,
-        step,
-    )
+    derivatives = gradient, np.zeros((rows, 3, 3)), np.zeros((n, 4, 3)), np.zeros((n, 2))
+    return State(point, *derivatives, *own, side, step)
 
 
 @cache
@@ -70,9 +62,8 @@ class _Loops:
         forest, state = self._forest, self._state
         self._spread(self.values, state.gradient)
         self._residual = self._gather(state.point)
-        self._residual[3] = (forest.paths @ (state.angles[:, 0] + forest.turns) + np.pi) % (
-            2 * np.pi
-        ) - np.pi
+        turns = forest.paths @ (state.angles[:, 0] + forest.turns)
+        self._residual[3] = (turns + np.pi) % (2 * np.pi) - np.pi
         return float(np.abs(self._residual).max())
 
     def factorize(self) -> int:
@@ -143,7 +134,8 @@ def minimize(problem: Problem, forest: Forest, start: Floats, slack: float = 0.0
         primal, dual, gap = residuals()
         error = max(gap, primal, dual, mismatch)
         if error < least:
-            best, least = Outcome(True, count, state.point.copy(), own.copy()), error
+            kept = own.view(float).copy().view(BARRIER)  # NumPy copies records field by field
+            best, least = Outcome(True, count, state.point.copy(), kept), error
         if not _TOL <= error < 1e12 or (best.solved and count > best.iterations + 2):
             break
         shift = 0.0
@@ -157,7 +149,8 @@ def minimize(problem: Problem, forest: Forest, start: Floats, slack: float = 0.0
             solve()
         except (np.linalg.LinAlgError, ZeroDivisionError):
             break
-        lengths = [min(1.0, max(0.99, 1 - gap) * each) for each in expand()[:2]]
+        share, (ahead, along, _) = max(0.99, 1 - gap), expand()
+        lengths = min(1.0, share * ahead), min(1.0, share * along)
         advance(*lengths)
         if loops:
             loops.advance(*lengths)

@@ -93,7 +93,7 @@ class TreeLanes:
         self._out = Outputs._make([result_table(count, width) for width in widths])
         self._extras = tree.extras_for(q_limits)
         self._response = response = prepared(net, _response)
-        forests = [(tree.plan, flows_for(net) if powers else NO_FLOWS)]
+        forests = [(tree.plan, flows_for(net, "summary" in wanted) if powers else NO_FLOWS)]
         if (reduced := tree.reduction) is not None:
             recovering = forests[0][1]._replace(recovery=reduced.recovery, parts=reduced.parts)
             forests.insert(0, (reduced.plan, recovering))

@@ -20,10 +20,12 @@ def _branches(net: Network, tree: Tree) -> Array:
     records["reversed"] = tree.entered_from_below
     for key, values in zip(("g_from", "b_from", "g_to", "b_to"), end_shunts(net), strict=True):
         records[key] = values
+    records["share_re"], alone = 1.0, np.bincount(node + 1)[node + 1] == 1
+    if alone[node >= 0].all():
+        return records
     # Parallel branches divide the flow by admittance, and those of no impedance equally.
     z = (net.r_pu + 1j * net.x_pu) * np.where(tree.entered_from_below, net.tap**2, 1.0)
     joint = (tree.nodes["r"] + 1j * tree.nodes["x"])[node]
-    alone = np.bincount(node + 1)[node + 1] == 1
     shorts = np.bincount(node + 1, z == 0)[node + 1]
     with np.errstate(all="ignore"):
         share = np.where(alone, 1.0, np.where(z == 0, 1 / shorts, np.conj(joint / z)))
@@ -56,14 +58,17 @@ def _prepare(net: Network) -> Flows:
     buses = np.flatnonzero((net.g_shunt_mw != 0) & (tree.plan.node_of < len(tree.nodes)))
     branches, drains = _branches(net, tree), np.zeros(len(buses), layout.DRAIN)
     drains["bus"], drains["g"] = buses, net.g_shunt_mw[buses] / net.base_mva
-    return NO_FLOWS._replace(
-        nodes=tree.nodes, branches=branches, rated=_rated(net, tree, branches), drains=drains
-    )
+    return NO_FLOWS._replace(nodes=tree.nodes, branches=branches, drains=drains)
 
 
-def flows_for(net: Network) -> Flows:
+def _prepare_rated(net: Network) -> Flows:
+    flows = flows_for(net)
+    return flows._replace(rated=_rated(on_working_base(net), tree_of(net), flows.branches))
+
+
+def flows_for(net: Network, with_ratings: bool = False) -> Flows:
     """For a point of the whole forest."""
-    return prepared(net, _prepare)
+    return prepared(net, _prepare_rated if with_ratings else _prepare)
 
 
 def _find_rated(net: Network) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastrlf.compiled.types import CONVERGED, Array
+from fastrlf.compiled.watch import WORST
 from fastrlf.errors import ConvergenceError, InputError, listing, optional
 from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.result.solution import STATUSES
@@ -129,7 +130,8 @@ class BatchResult:
     """The angle of that current."""
 
     def __init__(self, network: AnyNetwork, arrays: Mapping[str, Any], index: Any = None) -> None:
-        self.network, self._arrays, self.index = network, arrays, index
+        self.network, self.index, self._arrays = network, index, dict(arrays)
+        self._arrays.pop(WORST, None)
 
     def __getstate__(self) -> dict[str, Any]:
         arrays = dict(self._arrays)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastrlf.compiled.types import CONVERGED, RUNNING, WIDTH, Array, Inputs
+from fastrlf.compiled.watch import WORST
 from fastrlf.network import Inverter
 from fastrlf.network.internal import AnyNetwork
 from fastrlf.network.loads import warn_unsupplied
@@ -70,7 +71,9 @@ def share_out(tasks: Sequence[int], work: Callable[[Iterator[int]], None], threa
 
 def _summary_of(result: Result) -> dict[str, Any]:
     net, vm, loading = result.network, result.vm_pu, result.loading_percent
+    excesses = net.vm_min_pu - vm, vm - net.vm_max_pu, loading
     return {
+        WORST: [np.nan_to_num(each).argmax() if len(each) else 0 for each in excesses],
         "vm_min_pu": np.nanmin(vm),
         "vm_max_pu": np.nanmax(vm),
         "vm_min_bus": net.bus_ids[np.nanargmin(vm)],
@@ -131,9 +134,9 @@ def _solve_network(scenarios: Scenarios, request: Request, threads: int) -> dict
     if left:
         share_out(left, alone, threads)
     if "control_state" not in found:
-        found["control_state"] = (
-            np.tile(control_states(net), (count, 1)) if net.controls else np.zeros((count, 0))
-        )
+        found["control_state"] = np.empty((count, len(net.controls)))
+        if net.controls:
+            found["control_state"][:] = control_states(net)
         found["operations"] = np.zeros((count, len(net.controls)), int)
     if "summary" in request.wanted and "curtailed_mw" not in found:
         found["curtailed_mw"] = 0.0 * found["loss_mw"]

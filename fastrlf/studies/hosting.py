@@ -27,7 +27,6 @@ from fastrlf.studies.slopes import Sites
 
 _PRECISION = 1e-6
 _UNLIMITED_MW = 1e6
-_BUS_SITES_A_CHUNK = 400_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +80,11 @@ def _search(probes: Probes, sites: Array) -> tuple[Floats, Array]:
         is_near = holds & (guess - at <= _PRECISION * at)
         cause[going[is_near]] = roots.argmin(axis=0)[is_near]
         below, above, guess = low[going], high[going], guess * (1 - _PRECISION / 2)
-        is_trusted = (
-            (below < guess) & (guess < np.minimum(above, 8 * at)) & (turn < 6 or turn % 2 == 0)
-        )
-        x[going] = np.where(
-            is_trusted, guess, np.where(np.isinf(above), 8 * at, (below + above) / 2)
-        )
-        going = going[
-            ~is_near & (above - below > _PRECISION * below + 1e-9) & (below < _UNLIMITED_MW)
-        ]
+        is_inside = (below < guess) & (guess < np.minimum(above, 8 * at))
+        halfway = np.where(np.isinf(above), 8 * at, (below + above) / 2)
+        x[going] = np.where(is_inside & (turn < 6 or turn % 2 == 0), guess, halfway)
+        is_open = (above - below > _PRECISION * below + 1e-9) & (below < _UNLIMITED_MW)
+        going = going[is_open & ~is_near]
         if not len(going):
             break
     return np.where(low < _UNLIMITED_MW, low, np.inf), cause
@@ -98,23 +93,16 @@ def _search(probes: Probes, sites: Array) -> tuple[Floats, Array]:
 def _broken(result: Result, criteria: Criteria) -> tuple[str, Any, str] | None:
     """The worst limit that is broken with nothing added, its element, and both in words."""
     net, vm = result.network, phase_vm(result)
+    backwards = -result.p_source_mw * (not criteria.reverse_flow)
     for name, excess, table, ids in (
         ("overvoltage", vm - net.vm_max_pu, voltage_table(net), voltage_ids(net)),
         ("undervoltage", net.vm_min_pu - vm, voltage_table(net), voltage_ids(net)),
         ("overload", (result.loading_percent - 100) * criteria.ratings, "branch", net.branch_ids),
-        (
-            "reverse flow",
-            -result.p_source_mw * (not criteria.reverse_flow),
-            "source",
-            net.source_bus,
-        ),
+        ("reverse flow", backwards, "source", net.source_bus),
     ):
         if (excess > 1e-9).any():
-            return (
-                name,
-                ids[row := np.nanargmax(excess)].item(),
-                f"{name} at {label_of(net, table, row)}",
-            )
+            row = int(np.nanargmax(excess))
+            return name, ids[row].item(), f"{name} at {label_of(net, table, row)}"
     return None
 
 
@@ -124,16 +112,14 @@ def _one_scenario(
     count = len(sites.ids)
     p, limit, element = np.full(count, np.nan), np.full(count, "", object), np.full(count, None)
     probes = Probes(result, sites, criteria)
-    live = np.flatnonzero(probes.is_live)
+    live = probes.live_sites()
     if broken := _broken(result, criteria):
         p[live], limit[live], element[live] = 0.0, *broken[:2]
         return p, limit, element, broken[2]
-    height = max(_BUS_SITES_A_CHUNK // len(result.vm_pu), 64)
-    for start in range(0, len(live), height):
-        rows = live[start : start + height]
-        p[rows], cause = _search(probes, rows)
-        met = rows[np.isfinite(p[rows])]
-        limit[met], element[met] = probes.names(met, p[met], cause[np.isfinite(p[rows])])
+    if len(live):
+        p[live], cause = _search(probes, live)
+        is_met = np.isfinite(p[live])
+        limit[live[is_met]], element[live[is_met]] = probes.names(live[is_met], cause[is_met])
     return p, limit, element, ""
 
 
@@ -184,13 +170,8 @@ def hosting_capacity(
     power = sign * complex(1, np.sign(power_factor) * np.tan(np.arccos(abs(power_factor))))
     change = np.inf if max_change_pu is None else checks.positive("max_change_pu", max_change_pu)
     criteria = Criteria(power, change, bool(ratings), bool(reverse_flow), threads)
-    net = net.replace(
-        **{
-            key: own
-            for key, own in (("vm_min_pu", vm_min_pu), ("vm_max_pu", vm_max_pu))
-            if own is not None
-        }
-    )
+    limits = {"vm_min_pu": vm_min_pu, "vm_max_pu": vm_max_pu}
+    net = net.replace(**{key: own for key, own in limits.items() if own is not None})
     loads = [(net.p_load_mw, net.q_load_mvar)]
     if p_load_mw is not None or q_load_mvar is not None:
         scenarios = Scenarios(net, {"p_load_mw": p_load_mw, "q_load_mvar": q_load_mvar})
@@ -209,11 +190,5 @@ def hosting_capacity(
     for row in np.flatnonzero(broken != "")[:1]:
         warn(f"a limit is broken with nothing added, so every capacity is 0: {broken[row]}")
     worst = np.nan_to_num(p_mw).argmin(axis=0), np.arange(len(sites.ids))
-    return HostingCapacity(
-        sites.ids,
-        p_mw[worst],
-        limit[worst].astype(str),
-        element[worst],
-        worst[0],
-        bool((broken != "").any()),
-    )
+    found = p_mw[worst], limit[worst].astype(str), element[worst], worst[0]
+    return HostingCapacity(sites.ids, *found, bool((broken != "").any()))

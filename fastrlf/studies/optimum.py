@@ -27,9 +27,8 @@ _TABLES = {"vm_min": "bus", "vm_max": "bus", "rating": "branch"}  # the others a
 
 
 def _has_costs(net: Network) -> bool:
-    return checks.has_any(net.gen_cost_points != "") or any(
-        getattr(net, key).any() for key in COST_FIELDS
-    )
+    columns = (getattr(net, key) for key in COST_FIELDS)
+    return any(map(checks.has_any, columns)) or checks.has_any(net.gen_cost_points != "")
 
 
 def _label(net: Network, name: str, element: int) -> str:
@@ -50,15 +49,11 @@ def _failure(net: Network, program: Program) -> str:
     """Lets the network's and the sources' limits break, as little as will do."""
     problem, forest = program.problem, program.forest
     limits, units, start = problem.limits.copy(), problem.units.copy(), program.start.copy()
-    at_source = np.isin(
-        limits["row"], 3 * len(forest.nodes) + np.flatnonzero(units["node"] < forest.roots)
-    )
-    limits["penalty"] = np.isin(program.names, (*_TABLES, "inverter")) | (
-        at_source & ~np.isin(program.names, ("", "segment"))
-    )
-    units["c1"] = units["c2"] = units["d1"] = units["d2"] = start[
-        2 * len(forest.nodes) : 3 * len(forest.nodes)
-    ] = 0
+    n = len(forest.nodes)
+    at_source = np.isin(limits["row"], 3 * n + np.flatnonzero(units["node"] < forest.roots))
+    at_source &= ~np.isin(program.names, ("", "segment"))
+    limits["penalty"] = np.isin(program.names, (*_TABLES, "inverter")) | at_source
+    units["c1"] = units["c2"] = units["d1"] = units["d2"] = start[2 * n : 3 * n] = 0
     limits["a"][program.names == "segment"] = 0
     found = minimize(problem._replace(limits=limits, units=units, refund=0.0), forest, start, 0.1)
     if not found.solved:
@@ -67,14 +62,11 @@ def _failure(net: Network, program: Program) -> str:
             "network can carry"
         )
     broken: dict[str, tuple[float, str]] = {}
-    for row in sorted(
-        np.flatnonzero(found.barrier["h"] > 1e-6), key=lambda k: -found.barrier["h"][k]
-    ):
+    beyond = found.barrier["h"]
+    for row in np.argsort(-beyond, kind="stable")[: np.sum(beyond > 1e-6)].tolist():
         name = program.names[row]
-        broken.setdefault(
-            f"{name} of {_label(net, name, program.elements[row])}",
-            _excess(program, row, found.barrier["h"][row]),
-        )
+        what = f"{name} of {_label(net, name, program.elements[row])}"
+        broken.setdefault(what, _excess(program, row, beyond[row]))
     if not broken:
         return (
             "the limits can be met, but the method did not converge to an optimum; check the costs"
@@ -107,53 +99,35 @@ def _dispatched(net: Network, program: Program, found: Outcome) -> Network:
 
 def _objective(net: Network, program: Program, result: OptimalResult) -> float:
     rows = program.generators
-    p, q = result.p_gen_mw[rows], result.q_gen_mvar[rows]
+    p, q = result.network.gen_p_mw[rows], result.network.gen_q_mvar[rows]  # as dispatched
     if program.objective == "losses":
         return result.loss_mw
     if program.objective == "curtailment":
         return float((net.gen_p_max_mw[rows] - p)[program.curtailable[: len(rows)]].sum())
-    smooth = sum(
-        getattr(net, key)[rows] @ values
-        for key, values in zip(COST_FIELDS, (np.ones(len(p)), p, p * p, q, q * q), strict=True)
-    )
-    return float(
-        smooth
-        + sum(np.max(slopes * p[k] + offsets) for k, (slopes, offsets) in program.segments.items())
-    )
+    terms = zip(COST_FIELDS, (np.ones(len(p)), p, p * p, q, q * q), strict=True)
+    pieces = (np.max(slopes * p[k] + offsets) for k, (slopes, offsets) in program.segments.items())
+    return float(sum(getattr(net, key)[rows] @ values for key, values in terms) + sum(pieces))
 
 
 def _binding(net: Network, program: Program, found: Outcome) -> dict[tuple[str, Any], float]:
-    prices: dict[tuple[str, Any], float] = {}
-    for row in np.flatnonzero(found.barrier["z"] > found.barrier["s"]).tolist():
-        name = str(program.names[row])
-        element = int(program.elements[row])
-        limit = program.problem.limits[row]
-        if not name:
-            is_low = limit["row"] < len(program.forest.nodes)
-            what = (
-                "a voltage falls without limit; give vm_min_pu"
-                if is_low
-                else f"a generator runs to {WIDE:g} times the load; give it limits"
-            )
-            raise ConvergenceError(f"the problem has no optimum: {what}")
-        if name != "segment":
-            ids = {"bus": places(net).lookup.ids, "branch": net.branch_ids}.get(
-                _TABLES.get(name, "")
-            )
-            per_unit = (
-                2 * abs(limit["d"]) ** 0.5
-                if name[0] == "v"
-                else 2.0
-                if limit["curve"]
-                else 1 / program.forest.base
-            )
-            if limit["c"]:  # a current's limit is scaled by the squared voltage at its end
-                node = limit["row"] - len(program.forest.nodes)
-                per_unit *= (
-                    found.point[node, 0] if limit["kind"] == FAR else found.point[limit["row"], 2]
-                )
-            key = name, element if ids is None else ids[element].item()
-            prices[key] = prices.get(key, 0.0) + found.barrier["z"][row] * program.scale * per_unit
+    """The limits that bind, each with what a unit more of it would save."""
+    rows, n = np.flatnonzero(found.barrier["z"] > found.barrier["s"]), len(program.forest.nodes)
+    rows = rows[program.names[rows] != "segment"]
+    names, limits = program.names[rows], program.problem.limits.take(rows)
+    for row in limits["row"][names == ""].tolist():
+        runaway = f"a generator runs to {WIDE:g} times the load; give it limits"
+        what = "a voltage falls without limit; give vm_min_pu" if row < n else runaway
+        raise ConvergenceError(f"the problem has no optimum: {what}")
+    at, per_unit = limits["row"], np.where(limits["curve"] != 0, 2.0, 1 / program.forest.base)
+    per_unit = np.where(at < n, 2 * np.abs(limits["d"]) ** 0.5, per_unit)
+    # A current's limit is scaled by the squared voltage at its end.
+    v = np.where(limits["kind"] == FAR, found.point[at - n, 0], found.point[at, 2])
+    values = found.barrier["z"][rows] * program.scale * per_unit * np.where(limits["c"], v, 1.0)
+    ids, prices = {"bus": places(net).lookup.ids, "branch": net.branch_ids}, dict[Any, float]()
+    elements = program.elements[rows].tolist()
+    for name, row, value in zip(names.tolist(), elements, values.tolist(), strict=True):
+        key = name, ids[_TABLES[name]][row].item() if name in _TABLES else row
+        prices[key] = prices.get(key, 0.0) + value
     return prices
 
 
@@ -236,9 +210,8 @@ def optimize(net: AnyNetwork, objective: str | None = None) -> OptimalResult:
     at = places(net).gen[program.generators]
     if len(shared := program.generators[np.bincount(at)[at] > 1]):  # a load flow divides Q by range
         result.q_gen_mvar[shared] = dispatched.gen_q_mvar[shared]
-    prices = (found.point[2 * n : 3 * n] - [program.problem.refund, 0, 0]) * (
-        program.scale / forest.base
-    )
+    prices = found.point[2 * n : 3 * n] - [program.problem.refund, 0, 0]
+    prices *= program.scale / forest.base
     result.objective, result.iterations = _objective(net, program, result), found.iterations
     result.price_p, result.price_q = by_bus(prices[:, 0]), by_bus(prices[:, 1])
     result.binding, result.limit_prices = list(binding), np.array(list(binding.values()))

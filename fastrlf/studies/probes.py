@@ -4,14 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats
+from fastrlf.compiled.types import CONVERGED, Array, Floats
+from fastrlf.compiled.watch import WORST
 from fastrlf.network import Network, UnbalancedNetwork
 from fastrlf.network.fields import FIELDS, ZIP_FIELDS
 from fastrlf.network.internal import AnyNetwork, columns_of, from_columns, places, voltage_ids
 from fastrlf.network.unbalanced import COLUMNS
+from fastrlf.options import DEFAULT
+from fastrlf.radial.tree import tree_of
 from fastrlf.result import Result
 from fastrlf.result.single import phase_vm
 from fastrlf.solving.batch import solve_found
+from fastrlf.solving.dispatch import needs_nodal
 from fastrlf.solving.tables import Spiked
 from fastrlf.studies.slopes import Sites, linear_at
 
@@ -19,6 +23,7 @@ OVER, UNDER, LOADING, REVERSE = range(4)
 # A summary has the excess over a voltage limit, but not the room below it. So the limits are
 # drawn in by this much, and it is taken off again.
 _INSET = 0.25
+_NODE_SITES = 400_000  # in one block of sensitivities
 
 
 class Criteria(NamedTuple):
@@ -38,16 +43,13 @@ def _with_loads(net: UnbalancedNetwork, sites: Sites) -> tuple[AnyNetwork, Array
         "load_size": sizes[used],
         "load_legs": sites.legs,
     }
-    added["load_kv"] = (
-        net.base_kv[net.node_bus[sites.legs[sites.owner.searchsorted(used), 0]]] / 3**0.5
-    )
+    buses = net.node_bus[sites.legs[sites.owner.searchsorted(used), 0]]
+    added["load_kv"] = net.base_kv[buses] / 3**0.5
     for key, column in COLUMNS.items():
         if column.table.startswith("load"):
-            more = (
-                added[key]
-                if key in added
-                else np.broadcast_to(column.default, (len(used), *column.width))
-            )
+            more = added.get(key)
+            if more is None:
+                more = np.broadcast_to(column.default, (len(used), *column.width))
             columns[key] = np.concatenate([columns[key], more])
     return from_columns(columns), len(net.load_ids) + np.maximum(np.cumsum(sizes > 0) - 1, 0)
 
@@ -72,14 +74,12 @@ class Probes:
         self._result = result
         self._criteria = criteria
         self._linear = linear_at(result)
-        self._vm, (currents, self.is_live) = phase_vm(result), sites.currents(self._linear)
-        self._currents = currents.tocsc().multiply(criteria.power.conjugate())
+        self._vm, (currents, self._is_live) = phase_vm(result), sites.currents(self._linear)
+        self._currents = (currents * criteria.power.conjugate()).tocsc()
         self.scale_mw = 20 * max(np.abs(net.p_load_mw).sum(), 0.1)
         self._high = np.fmin(net.vm_max_pu, self._vm + criteria.change) + 1e-9
-        self._low = (
-            np.fmax(np.where(net.vm_min_pu > 0, net.vm_min_pu, -np.inf), self._vm - criteria.change)
-            - 1e-9
-        )
+        lowest = np.where(net.vm_min_pu > 0, net.vm_min_pu, -np.inf)
+        self._low = np.fmax(lowest, self._vm - criteria.change) - 1e-9
         self._by_generator = np.zeros(len(sites.ids), bool)
         if isinstance(net, Network):
             sources = places(net).source[places(net).source < len(net.bus_ids)]
@@ -97,116 +97,73 @@ class Probes:
         self._net = net.replace(
             vm_min_pu=np.maximum(self._low + _INSET, 0), vm_max_pu=self._high - _INSET
         )
-        own = self._linear.circuit.wiring.conductors[: len(self._linear.conductors[1])]
-        self._per_current, self._per_power = own["per_current"], own["per_power"]
+        rooms = self._high - self._vm, self._vm - self._low
+        self._gauges = self._linear.gauges(*rooms, criteria.ratings)
+        self._worst = np.zeros((4, len(sites.ids)), int)  # for each criterion, at the last probe
 
-    def _solve(self, sites: Array, x: Floats, *outputs: str) -> dict[str, Any]:
+    def live_sites(self) -> Array:
+        """Those that a reduction keeps come first, so that they fill whole lanes."""
+        net, live = self._net, np.flatnonzero(self._is_live)
+        if not isinstance(net, Network) or (reduction := tree_of(net).reduction) is None:
+            return live
+        return live[reduction.removed[self._columns[live]].argsort(kind="stable")]
+
+    def _solve(self, sites: Array, x: Floats) -> dict[str, Any]:
         net, power, by_generator = self._net, x * self._criteria.power, self._by_generator[sites]
-        groups = [(("p_load_mw", "q_load_mvar"), ~by_generator, -1)] + [
-            (("gen_p_mw", "gen_q_mvar"), by_generator, 1)
-        ] * bool(by_generator.any())
+        groups = [(("p_load_mw", "q_load_mvar"), ~by_generator, -1)]
+        if by_generator.any():
+            groups.append((("gen_p_mw", "gen_q_mvar"), by_generator, 1))
         given = {
             key: Spiked(getattr(net, key), self._columns[sites] * chosen, sign * part * chosen)
             for keys, chosen, sign in groups
             for key, part in zip(keys, (power.real, power.imag), strict=True)
         }
-        return solve_found(
-            net,
-            given | {"outputs": outputs, "tol": 1e-8, "threads": self._criteria.threads},
-            warns=False,
-        )
+        # The balanced solver ends far within its tolerance, and the nodal one just within it.
+        tol = 1e-8 if needs_nodal(net, DEFAULT) or by_generator.any() else 1e-7
+        options = {"outputs": "summary", "tol": tol, "threads": self._criteria.threads}
+        return solve_found(net, given | options, warns=False)
 
     def margins(self, sites: Array, x: Floats) -> Floats:
-        found, none = self._solve(sites, x, "summary"), np.full(len(x), -np.inf)
-        loading = (
-            np.fmax(found["max_loading_percent"] / 100 - 1, none)
-            if self._criteria.ratings
-            else none
-        )
-        reverse = none if self._criteria.reverse_flow else -found["p_source_mw"].min(axis=1)
-        margins = np.array(
-            [found["overvoltage_pu"] - _INSET, found["undervoltage_pu"] - _INSET, loading, reverse]
-        )
-        return np.where(found["code"] == 0, margins, np.nan)
+        found, margins = self._solve(sites, x), np.full((4, len(x)), -np.inf)
+        margins[OVER] = found["overvoltage_pu"] - _INSET
+        margins[UNDER] = found["undervoltage_pu"] - _INSET
+        if self._criteria.ratings:
+            margins[LOADING] = np.fmax(found["max_loading_percent"] / 100 - 1, -np.inf)
+        if not self._criteria.reverse_flow:
+            margins[REVERSE] = -found["p_source_mw"].min(axis=1)
+        solved = found["code"] == CONVERGED
+        under, over, loading = found[WORST][solved].T
+        self._worst[:, sites[solved]] = over, under, loading, found["p_source_mw"][solved].argmin(1)
+        return np.where(solved, margins, np.nan)
 
     def estimate(self, sites: Array) -> tuple[Floats, Floats]:
         """By the sensitivities: the power at which each criterion is met, and its slope there."""
-        linear, every = self._linear, np.arange(len(sites))
-        change = linear.solve(self._currents[:, sites])
-        at = linear.circuit.place[: len(self._vm)]
         roots, slopes = np.full((4, len(sites)), np.inf), np.zeros((4, len(sites)))
-        rise = (change * np.exp(-1j * np.angle(linear.v))).real.take(at, 1)
-        for kind, sign, room in (
-            (OVER, 1, self._high - self._vm),
-            (UNDER, -1, self._vm - self._low),
-        ):
-            used = rise * np.nan_to_num(sign / room)
-            first = used.argmax(axis=1)
-            roots[kind] = 1 / np.maximum(used[every, first], 1e-300)
-            slopes[kind] = sign * rise[every, first]
-        matrix, ends, current = linear.conductors
-        weight = np.sqrt(
-            np.maximum(self._per_current, self._per_power * np.abs(linear.v[ends]) ** 2)
-        )
-        rated = np.flatnonzero(
-            (weight > 0) & (linear.circuit.wiring.conductors["terminal"][: len(ends)] == 0)
-        )
-        if self._criteria.ratings and len(rated):
-            now = (current * weight)[rated]
-            moves = (matrix[rated] * weight[rated, None]).tocsr() @ change.T
-            # The first to reach its rating, if none were loaded, bounds the few that can be first.
-            sizes = np.abs(moves)
-            soon = sizes / np.maximum(1 - np.abs(now), 1e-9)[:, None]
-            rows, columns = np.nonzero(soon >= np.maximum(sizes.max(axis=0) / 2, 1e-12))
-            size = sizes[rows, columns]
-            along = (now[rows].conj() * moves[rows, columns]).real / size
-            steep = np.sqrt(np.maximum(along**2 + 1 - np.abs(now[rows]) ** 2, 0))
-            np.minimum.at(roots[LOADING], columns, own := (steep - along) / size)
-            first = own == roots[LOADING, columns]
-            slopes[LOADING, columns[first]] = (steep * size)[first]
+        for start in range(0, len(sites), height := max(_NODE_SITES // len(self._vm), 8)):
+            part = slice(start, start + height)
+            found = self._linear.first_limits(self._gauges, self._currents[:, sites[part]])
+            roots[:REVERSE, part] = 1 / np.maximum(found[:3], 1e-300)
+            slopes[:REVERSE, part] = found[3:]
         if not self._criteria.reverse_flow and self._criteria.power.real > 0:
             roots[REVERSE], slopes[REVERSE] = self._result.p_source_mw.sum(), 1.0
         return roots, slopes
 
-    def _most_loaded(self, sites: Array, x: Floats) -> Array:
-        net = self._net
-        if isinstance(net, UnbalancedNetwork):
-            ka = self._solve(sites, x, "conductors")["i_ka"]
-            return net.conductor_branch[
-                (ka / np.where(net.conductor_rate_ka > 0, net.conductor_rate_ka, np.inf)).argmax(
-                    axis=1
-                )
-            ]
-        found, uses = self._solve(sites, x, "voltages", "flows"), []
-        # A junction's voltage is not among the results, and its branch's other end stands in.
-        ends = np.array([places(net).start, places(net).end])
-        ends = np.minimum(np.where(ends < len(net.bus_ids), ends, ends[::-1]), len(net.bus_ids) - 1)
-        for end, name in enumerate(("from", "to")):
-            weight = np.fmax(
-                self._per_current[end::2] / found["vm_pu"][:, ends[end]] ** 2,
-                self._per_power[end::2],
-            )
-            uses.append((found[f"p_{name}_mw"] ** 2 + found[f"q_{name}_mvar"] ** 2) * weight)
-        return np.fmax(np.fmax(*uses), 0).argmax(axis=1)
-
-    def names(self, sites: Array, x: Floats, cause: Array) -> tuple[Array, Array]:
-        """Of the limit that each meets, and of its element."""
-        net = self._result.network
-        limit = np.full(len(x), "no solution", object)
-        element = np.full(len(x), None)
-        for kind, name, sign, bound, own in (
-            (OVER, "overvoltage", 1, self._high, net.vm_max_pu),
-            (UNDER, "undervoltage", -1, self._low, net.vm_min_pu),
+    def names(self, sites: Array, cause: Array) -> tuple[Array, Array]:
+        """Of the limit that each met in its last probe, and of its element."""
+        net, rows = self._result.network, self._worst[cause, sites]
+        limit, element = np.full(len(sites), "no solution", object), np.full(len(sites), None)
+        for kind, name, ids in (
+            (OVER, "overvoltage", voltage_ids(net)),
+            (UNDER, "undervoltage", voltage_ids(net)),
+            (LOADING, "overload", net.branch_ids),
+            (REVERSE, "reverse flow", net.source_bus),
         ):
-            if (chosen := cause == kind).any():
-                excess = sign * (self._solve(sites[chosen], x[chosen], "voltages")["vm_pu"] - bound)
-                rows = np.where(np.isnan(self._vm), -np.inf, excess).argmax(axis=1)
-                limit[chosen] = np.where(np.abs(bound - own)[rows] < 2e-9, name, "voltage change")
-                element[chosen] = voltage_ids(net)[rows]
-        if (chosen := cause == LOADING).any():
-            limit[chosen] = "overload"
-            element[chosen] = net.branch_ids[self._most_loaded(sites[chosen], x[chosen])]
-        if (chosen := cause == REVERSE).any():
-            rows = self._solve(sites[chosen], x[chosen], "summary")["p_source_mw"].argmin(axis=1)
-            limit[chosen], element[chosen] = "reverse flow", net.source_bus[rows]
+            limit[cause == kind], element[cause == kind] = name, ids[rows[cause == kind]]
+        for kind, bound, own in (
+            (OVER, self._high, net.vm_max_pu),
+            (UNDER, self._low, net.vm_min_pu),
+        ):
+            chosen = np.flatnonzero(cause == kind)
+            is_own = np.abs(bound[rows[chosen]] - own[rows[chosen]]) < 2e-9
+            limit[chosen[~is_own]] = "voltage change"
         return limit, element

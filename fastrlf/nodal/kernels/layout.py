@@ -157,4 +157,19 @@ class Tangent(NamedTuple):
     pinned: Floats  # for each drive, the Q at which it is held, or NaN
 
 
+# A node whose magnitude rises along a unit phasor, with its inverse room above and below. `re` and
+# `im` are the rows of its voltage in the factors' order.
+GAUGE = record("per_high per_low", "re im", "along")
+TERM = record("", "re im", "y")
+
+
+class Gauges(NamedTuple):
+    """The limits of a solution. Each rated current, over its rating, is `now` plus its terms."""
+
+    nodes: Array
+    now: Array
+    start: Array
+    terms: Array
+
+
 SOLVE, WRITE = 1, 2

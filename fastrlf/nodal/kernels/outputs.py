@@ -7,9 +7,11 @@ from fastrlf.compiled.lanes import Real, get, get_wide, larger, put, put_wide, s
 from fastrlf.compiled.moves import gather, scatter
 from fastrlf.compiled.outputs import (
     degrees_of,
+    higher,
     no_extremes,
     note_voltage,
     write_column,
+    write_extreme,
     write_extremes,
 )
 from fastrlf.compiled.types import CONVERGED, WIDTH, Floats, Stopping
@@ -42,9 +44,8 @@ def _write_voltages(
         if work.ndim == 2:
             vm = sqrt(re * re + im * im)
             write_column(out.vm, row, k, vm, work, grid.slots.stage)
-            write_column(
-                out.va, row, k, degrees_of(re, im) + 0.0 * vm, work, grid.slots.stage + WIDTH
-            )
+            angle = degrees_of(re, im) + 0.0 * vm
+            write_column(out.va, row, k, angle, work, grid.slots.stage + WIDTH)
         else:
             scatter(out.vm, row, k, re)
             scatter(out.va, row, k, im)
@@ -62,12 +63,8 @@ def _current(view: View, work: Floats, branch: Record, k: int) -> tuple[Real, Re
     re = im = spread(work, 0.0)
     for j in range(branch.size):
         place = view.wiring.conductors[np.uint64(branch.first + j)].place
-        re, im = less_product(
-            re,
-            im,
-            view.wiring.actual[np.uint64(branch.entry + branch.size * k + j)],
-            pair(work, 2 * place),
-        )
+        y = view.wiring.actual[np.uint64(branch.entry + branch.size * k + j)]
+        re, im = less_product(re, im, y, pair(work, 2 * place))
     return -re, -im
 
 
@@ -76,8 +73,8 @@ def _write_branches(
     grid: Grid, view: View, work: Floats, blank: Real, out: Outputs, loadings: Floats, row: int
 ) -> None:
     """Also sums the currents that leave the nodes at the sources' buses."""
-    zero = loss = loading = spread(work, 0.0)
-    earth = len(grid.factors.inverse)
+    zero = loss = spread(work, 0.0)
+    loading, earth = (zero, zero), len(grid.factors.inverse)
     for b in range(view.sources):
         branch = view.wiring.branches[b]
         p_from = q_from = p_to = q_to = use = zero
@@ -85,14 +82,13 @@ def _write_branches(
             conductor = view.wiring.conductors[np.uint64(branch.first + k)]
             if conductor.place == earth and not out.p.size:
                 continue
-            (re, im) = _current(view, work, branch, k)
-            (v_re, v_im) = pair(work, 2 * conductor.place)
+            re, im = _current(view, work, branch, k)
+            v_re, v_im = pair(work, 2 * conductor.place)
             if conductor.place >= view.near_sources:
                 add_pair(work, grid.slots.currents + 2 * conductor.place, re, im)
             p, q, squared = v_re * re + v_im * im, v_im * re - v_re * im, re * re + im * im
-            use = larger(
-                larger(squared * conductor.per_current, (p * p + q * q) * conductor.per_power), use
-            )
+            use = larger(squared * conductor.per_current, use)
+            use = larger((p * p + q * q) * conductor.per_power, use)
             if branch.lossy:
                 loss = loss + p
             if conductor.terminal == 0:
@@ -105,7 +101,7 @@ def _write_branches(
                 scatter(out.i, row, branch.first + k, sqrt(squared) * conductor.ka + blank)
                 scatter(out.angle, row, branch.first + k, degrees_of(re, im) + blank)
         if b < view.branches:
-            loading = larger(use, loading)
+            loading = higher(use, b, loading)
             if loadings.size:
                 put(loadings, b, larger(use + blank, get(loadings, b)))
             if out.p_from.size:
@@ -114,7 +110,7 @@ def _write_branches(
                 scatter(out.p_to, row, b, p_to + blank)
                 scatter(out.q_to, row, b, q_to + blank)
     scatter(out.summary, row, LOSS, loss + blank)
-    scatter(out.summary, row, LOADING, 100.0 * sqrt(loading) + blank)
+    write_extreme(out.summary, row, LOADING, 100.0 * sqrt(loading[0]) + blank, loading[1])
 
 
 @routine
@@ -125,11 +121,8 @@ def _write_units(grid: Grid, view: View, work: Floats, blank: Real, out: Outputs
         unit, p, q = grid.demand.units[k], blank, blank
         for j in range(unit.first, unit.first + unit.legs):
             leg = grid.demand.legs[j]
-            if (
-                out.unit_p.size
-                or view.near_sources <= leg.a < earth
-                or view.near_sources <= leg.b < earth
-            ):
+            at_source = view.near_sources <= leg.a < earth or view.near_sources <= leg.b < earth
+            if out.unit_p.size or at_source:
                 re, im = across(work, leg)
                 squared = re * re + im * im
                 g, b = admittance(grid, work, leg, squared)
@@ -150,21 +143,16 @@ def _write_supply(
         scatter(out.supply, row, column, blank)
     for k in range(len(grid.demand.feeds)):
         feed = grid.demand.feeds[k]
-        (re, im) = pair(work, grid.slots.currents + 2 * feed.place)
-        (v_re, v_im) = pair(work, 2 * feed.place)
+        re, im = pair(work, grid.slots.currents + 2 * feed.place)
+        v_re, v_im = pair(work, 2 * feed.place)
         if not feed.alone:
             branch = view.wiring.branches[view.sources + feed.source]
             re, im = _current(view, work, branch, feed.conductor - branch.first)
             re = get(work, grid.slots.feeds + 2 * k) - re
             im = get(work, grid.slots.feeds + 2 * k + 1) - im
-        column = 2 * feed.source
-        scatter(out.supply, row, column, gather(out.supply, row, column) + (v_re * re + v_im * im))
-        scatter(
-            out.supply,
-            row,
-            column + 1,
-            gather(out.supply, row, column + 1) + (v_im * re - v_re * im),
-        )
+        for part, power in enumerate((v_re * re + v_im * im, v_im * re - v_re * im)):
+            column = 2 * feed.source + part
+            scatter(out.supply, row, column, gather(out.supply, row, column) + power)
 
 
 @routine

@@ -1,5 +1,7 @@
 """The limits' slacks and multipliers: h + s - e = 0, s z = μ, and e (penalty - z) = μ."""
 
+import numpy as np
+
 from fastrlf.compiled.jit import kernel
 from fastrlf.optimal.kernels.layout import Problem, State
 from fastrlf.optimal.kernels.model import TOPIC
@@ -23,21 +25,15 @@ def residuals(problem: Problem, state: State) -> tuple[float, float, float]:
         node = problem.nodes[j]
         if node.parent >= 0:
             side[node.parent, 0] += side[n + j, 2]
-        dual = max(
-            dual, abs(side[j, 0]) * (1 - node.held), abs(side[n + j, 0]), abs(side[n + j, 1])
-        )
-        primal = max(
-            primal, abs(side[2 * n + j, 0]), abs(side[2 * n + j, 1]), abs(side[2 * n + j, 2])
-        )
+        dual = max(dual, abs(side[j, 0]) * (1 - node.held))
+        dual = max(dual, abs(side[n + j, 0]), abs(side[n + j, 1]))
+        for i in range(3):
+            primal = max(primal, abs(side[2 * n + j, i]))
         check += side[j, 0] + side[2 * n + j, 0]
     for k in range(len(problem.units)):
         unit, row = problem.units[k], 3 * n + k
-        dual = max(
-            dual,
-            abs(side[row, 0]) * unit.free_p,
-            abs(side[row, 1]) * unit.free_q,
-            abs(side[row, 2]),
-        )
+        dual = max(dual, abs(side[row, 0]) * unit.free_p, abs(side[row, 1]) * unit.free_q)
+        dual = max(dual, abs(side[row, 2]))
     return primal, dual, gap + 0.0 * check
 
 
@@ -50,11 +46,8 @@ def condense(problem: Problem, state: State, mu: float, correction: float) -> No
     for k in range(len(problem.limits)):
         limit, own = problem.limits[k], state.barrier[k]
         own.ds = (mu - correction * own.ds * own.dz) / own.z  # the aims, until `expand`
-        own.de = (
-            (mu + correction * own.de * own.dz) / (limit.penalty - own.z)
-            if limit.penalty > 0.0
-            else 0.0
-        )
+        if limit.penalty > 0.0:
+            own.de = (mu + correction * own.de * own.dz) / (limit.penalty - own.z)
         own.push = own.h + own.ds - own.de
         force = own.z + own.weight * own.push
         state.side[limit.row, 0] += force * own.g0
@@ -68,9 +61,8 @@ def expand(problem: Problem, state: State) -> tuple[float, float, float]:
     step, primal, dual, gap = state.step, 1e-9, 1e-9, 0.0
     for k in range(len(problem.limits)):
         limit, own = problem.limits[k], state.barrier[k]
-        change = (
-            own.g0 * step[limit.row, 0] + own.g1 * step[limit.row, 1] + own.g2 * step[limit.row, 2]
-        )
+        row = np.uint64(limit.row)
+        change = own.g0 * step[row, 0] + own.g1 * step[row, 1] + own.g2 * step[row, 2]
         own.dz = own.weight * (change + own.push)
         own.ds -= own.s * (1.0 + own.dz / own.z)
         primal, dual = max(primal, -own.ds / own.s), max(dual, -own.dz / own.z)
@@ -82,9 +74,8 @@ def expand(problem: Problem, state: State) -> tuple[float, float, float]:
     for k in range(len(problem.limits)):
         own = state.barrier[k]
         z = own.z + along * own.dz
-        gap += (own.s + ahead * own.ds) * z + (own.e + ahead * own.de) * (
-            problem.limits[k].penalty - z
-        )
+        gap += (own.s + ahead * own.ds) * z
+        gap += (own.e + ahead * own.de) * (problem.limits[k].penalty - z)
     return 1.0 / primal, 1.0 / dual, gap
 
 

@@ -40,6 +40,11 @@ def _negatives(m: Block) -> int:
 
 
 @formula
+def _dot(u: Block, x: Block) -> float:
+    return (u[0] * x[0] + u[1] * x[1]) + (u[2] * x[2] + u[3] * x[3])
+
+
+@formula
 def _store(inverse: Floats, j: int, row: int, column: int, m: Block, sign: float) -> None:
     inverse[j, row, column], inverse[j, row, column + 1] = sign * m[0], sign * m[1]
     inverse[j, row + 1, column], inverse[j, row + 1, column + 1] = sign * m[2], sign * m[3]
@@ -66,21 +71,16 @@ def _unit(problem: Problem, state: State, k: int, shift: float) -> None:
     form.d00, form.d01, form.d11 = form.d00 + m[0], form.d01 + m[1], form.d11 + m[3]
 
 
-@routine
+@formula
 def _branch(problem: Problem, state: State, j: int) -> int:
     """Adds it to its parent's form. Returns how many of its pivot's eigenvalues are negative."""
     row, own, h, by = len(problem.nodes) + j, state.pivots[j], state.hessian, state.jacobian
     t0, t1, t2 = own.t0, own.t1, own.t2 = by[j, 2, 0], by[j, 2, 1], by[j, 2, 2]
     cross = h[row, 0, 1] + own.a * t0 * t1
     curved = h[row, 0, 0] + own.a * t0 * t0, cross, cross, h[row, 1, 1] + own.a * t1 * t1
-    b = _inverse(
-        (
-            by[j, 0, 0] + own.c0 * t0,
-            by[j, 0, 1] + own.c0 * t1,
-            by[j, 1, 0] + own.c1 * t0,
-            by[j, 1, 1] + own.c1 * t1,
-        )
-    )
+    by_p = by[j, 0, 0] + own.c0 * t0, by[j, 0, 1] + own.c0 * t1
+    by_q = by[j, 1, 0] + own.c1 * t0, by[j, 1, 1] + own.c1 * t1
+    b = _inverse(by_p + by_q)
     g, d = _times(_turned(b), _times(curved, b)), (own.d00, own.d01, own.d01, own.d11)
     dg = _times(d, g)
     e = _inverse((1.0 + dg[0], dg[1], dg[2], 1.0 + dg[3]))
@@ -98,9 +98,7 @@ def _branch(problem: Problem, state: State, j: int) -> int:
     own.u0, own.u1, own.u2, own.u3 = u
     x = _row(m, j, 0, u), _row(m, j, 1, u), _row(m, j, 2, u), _row(m, j, 3, u)
     form = state.pivots[problem.nodes[j].parent]
-    form.a += (
-        h[row, 2, 2] + own.a * t2 * t2 - (u[0] * x[0] + u[1] * x[1] + u[2] * x[2] + u[3] * x[3])
-    )
+    form.a += h[row, 2, 2] + own.a * t2 * t2 - _dot(u, x)
     form.c0, form.c1 = form.c0 - x[0], form.c1 - x[1]
     form.d00, form.d11 = form.d00 + m[j, 0, 0], form.d11 + m[j, 1, 1]
     form.d01 += 0.5 * (m[j, 0, 1] + m[j, 1, 0])
@@ -111,12 +109,7 @@ def _branch(problem: Problem, state: State, j: int) -> int:
 
 @formula
 def _row(inverse: Floats, j: int, k: int, x: Block) -> float:
-    return (
-        inverse[j, k, 0] * x[0]
-        + inverse[j, k, 1] * x[1]
-        + inverse[j, k, 2] * x[2]
-        + inverse[j, k, 3] * x[3]
-    )
+    return _dot((inverse[j, k, 0], inverse[j, k, 1], inverse[j, k, 2], inverse[j, k, 3]), x)
 
 
 @kernel(TOPIC)
@@ -151,9 +144,8 @@ def substitute(problem: Problem, state: State) -> None:
         row = 3 * n + k
         side[row, 0] -= m[n + k, 2, 0] * side[row, 2]
         for i in range(2):
-            side[2 * n + problem.units[k].node, i] += (
-                m[n + k, i, 0] * side[row, 0] + m[n + k, i, 1] * side[row, 1]
-            )
+            moved = m[n + k, i, 0] * side[row, 0] + m[n + k, i, 1] * side[row, 1]
+            side[2 * n + problem.units[k].node, i] += moved
     for j in range(n - 1, -1, -1):
         own, parent, gap = state.pivots[j], problem.nodes[j].parent, side[2 * n + j, 2]
         if parent >= 0:
@@ -165,11 +157,8 @@ def substitute(problem: Problem, state: State) -> None:
                 side[2 * n + j, 1] - own.c1 * gap,
             )
             x = _row(m, j, 0, f), _row(m, j, 1, f), _row(m, j, 2, f), _row(m, j, 3, f)
-            side[parent, 0] += (
-                side[n + j, 2]
-                + own.t2 * pull
-                - (own.u0 * x[0] + own.u1 * x[1] + own.u2 * x[2] + own.u3 * x[3])
-            )
+            coupling = own.u0, own.u1, own.u2, own.u3
+            side[parent, 0] += side[n + j, 2] + own.t2 * pull - _dot(coupling, x)
             side[2 * n + parent, 0] -= x[0]
             side[2 * n + parent, 1] -= x[1]
             step[n + j, 0], step[n + j, 1], step[2 * n + j, 0], step[2 * n + j, 1] = x
@@ -191,16 +180,13 @@ def substitute(problem: Problem, state: State) -> None:
         for i in range(2):
             step[n + j, i] = -step[n + j, i] - _row(m, j, i, f)
             step[2 * n + j, i] = -step[2 * n + j, i] - _row(m, j, 2 + i, f)
-        step[j, 0] = dv = (
-            own.t0 * step[n + j, 0] + own.t1 * step[n + j, 1] + own.t2 * above - side[2 * n + j, 2]
-        )
-        step[2 * n + j, 2] = (
-            -side[j, 0] - own.a * dv - own.c0 * step[2 * n + j, 0] - own.c1 * step[2 * n + j, 1]
-        )
+        dv = own.t0 * step[n + j, 0] + own.t1 * step[n + j, 1] + own.t2 * above
+        step[j, 0] = dv = dv - side[2 * n + j, 2]
+        priced = own.c0 * step[2 * n + j, 0] + own.c1 * step[2 * n + j, 1]
+        step[2 * n + j, 2] = -side[j, 0] - own.a * dv - priced
     for k in range(len(problem.units)):
         row, at = 3 * n + k, 2 * n + problem.units[k].node
+        p, q = step[at, 0] - side[row, 0], step[at, 1] - side[row, 1]
         for i in range(2):
-            step[row, i] = m[n + k, i, 0] * (step[at, 0] - side[row, 0]) + m[n + k, i, 1] * (
-                step[at, 1] - side[row, 1]
-            )
+            step[row, i] = m[n + k, i, 0] * p + m[n + k, i, 1] * q
         step[row, 2] = -m[n + k, 2, 2] * side[row, 2] - m[n + k, 2, 0] * step[row, 0]

@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.types import Floats
 from fastrlf.optimal.kernels.layout import FAR, PLAIN, Problem, State
@@ -14,7 +16,7 @@ Triple = tuple[float, float, float]
 def add_outer(hessian: Floats, row: int, weight: float, first: Triple, second: Triple) -> None:
     for i in range(3):
         for j in range(3):
-            hessian[row, i, j] += weight * first[i] * second[j]
+            hessian[np.uint64(row), i, j] += weight * first[i] * second[j]
 
 
 @formula
@@ -62,7 +64,7 @@ def _angle(problem: Problem, state: State, j: int) -> None:
         state.jacobian[j, 3, k] = turn[k]
 
 
-@routine
+@formula
 def _branch(problem: Problem, state: State, j: int) -> None:
     n, node, point, gradient = len(problem.nodes), problem.nodes[j], state.point, state.gradient
     current, slope, far, far_slope = _current(problem, point, j)
@@ -88,10 +90,8 @@ def _rating(problem: Problem, state: State, k: int) -> tuple[float, Triple]:
     j = limit.row - len(problem.nodes)
     node, p, q = problem.nodes[j], state.point[limit.row, 0], state.point[limit.row, 1]
     v, by_v = state.point[limit.row, 2], (0.0, 0.0, 1.0)
-    by_p = (1.0, 0.0, 0.0)
-    by_q = (0.0, 1.0, 0.0)
-    g = node.g_near * node.near
-    b = node.b_near * node.near
+    by_p, by_q = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
+    g, b = node.g_near * node.near, node.b_near * node.near
     if limit.kind == FAR:
         current, slope, v, by_v = _current(problem, state.point, j)
         p = p - node.r * current
@@ -114,9 +114,8 @@ def _rating(problem: Problem, state: State, k: int) -> tuple[float, Triple]:
 @kernel(TOPIC)
 def evaluate(problem: Problem, state: State, with_angles: bool) -> None:
     n, point, gradient, hessian = len(problem.nodes), state.point, state.gradient, state.hessian
-    for row in range(len(point)):
-        for i in range(3):
-            gradient[row, i] = hessian[row, i, 0] = hessian[row, i, 1] = hessian[row, i, 2] = 0.0
+    gradient.fill(0.0)
+    hessian.fill(0.0)
     for j in range(n):
         node, v = problem.nodes[j], point[j, 0]
         vm, price_p, price_q = math.sqrt(v), point[2 * n + j, 0], point[2 * n + j, 1]
@@ -124,9 +123,8 @@ def evaluate(problem: Problem, state: State, with_angles: bool) -> None:
         gradient[2 * n + j, 0] += node.p + node.pi * vm + (node.pv + node.g) * v
         gradient[2 * n + j, 1] += node.q + node.qi * vm + (node.qv - node.b) * v
         gradient[j, 0] = (price_p - problem.refund) * by_p + price_p * node.g + price_q * by_q
-        hessian[j, 0, 0] = (
-            -0.25 * ((price_p - problem.refund) * node.pi + price_q * node.qi) / (v * vm)
-        )
+        bend = (price_p - problem.refund) * node.pi + price_q * node.qi
+        hessian[j, 0, 0] = -0.25 * bend / (v * vm)
         hessian[2 * n + j, 0, 0], hessian[2 * n + j, 0, 1] = by_p + node.g, by_q  # the form's c
         if node.parent >= 0:
             _branch(problem, state, j)
@@ -144,22 +142,22 @@ def evaluate(problem: Problem, state: State, with_angles: bool) -> None:
     for k in range(len(problem.limits)):
         limit, own = problem.limits[k], state.barrier[k]
         if limit.kind == PLAIN:
-            p, q, twice = point[limit.row, 0], point[limit.row, 1], 2.0 * limit.curve
-            own.h = (
-                (limit.a + limit.curve * p) * p
-                + (limit.b + limit.curve * q) * q
-                + limit.c * point[limit.row, 2]
-                + limit.d
-            )
+            at = np.uint64(limit.row)
+            p, q, twice = point[at, 0], point[at, 1], 2.0 * limit.curve
+            curved = (limit.a + limit.curve * p) * p + (limit.b + limit.curve * q) * q
+            own.h = curved + limit.c * point[at, 2] + limit.d
             slope = limit.a + twice * p, limit.b + twice * q, limit.c
-            hessian[limit.row, 0, 0] += own.z * twice
-            hessian[limit.row, 1, 1] += own.z * twice
+            hessian[at, 0, 0] += own.z * twice
+            hessian[at, 1, 1] += own.z * twice
         else:
             own.h, slope = _rating(problem, state, k)
         own.g0, own.g1, own.g2 = slope
         give = own.s / own.z + (own.e / (limit.penalty - own.z) if limit.penalty > 0.0 else 0.0)
         own.weight = 1.0 / give
-        add_outer(hessian, limit.row, own.weight, slope, slope)
+        if limit.row < n:  # a voltage, as most limits are
+            hessian[np.uint64(limit.row), 0, 0] += own.weight * slope[0] * slope[0]
+        else:
+            add_outer(hessian, limit.row, own.weight, slope, slope)
 
 
 @kernel(TOPIC)

@@ -14,7 +14,14 @@ from fastrlf.compiled.lanes import (
     where,
 )
 from fastrlf.compiled.moves import gather, scatter
-from fastrlf.compiled.outputs import no_extremes, note_voltage, write_column, write_extremes
+from fastrlf.compiled.outputs import (
+    higher,
+    no_extremes,
+    note_voltage,
+    write_column,
+    write_extreme,
+    write_extremes,
+)
 from fastrlf.compiled.types import WIDTH, Floats
 from fastrlf.compiled.watch import LOADING, LOSS, Watch
 from fastrlf.radial.kernels.blocks import angle_blocks, run_at, run_count
@@ -160,7 +167,8 @@ def watch_loadings(
     flows: Flows, work: Floats, point: int, solved: Mask, summary: Floats, watch: Watch, row: int
 ) -> None:
     """The highest loading of each scenario, and of each branch so far (squared)."""
-    highest = blank = where(solved, 0.0, np.nan)
+    blank = where(solved, 0.0, np.nan)
+    highest = blank, blank
     for k in range(len(flows.rated)):
         own = flows.rated[k]
         p, q, current, v_near, v_far = _series_flow(flows, work, point, own.node)
@@ -169,9 +177,9 @@ def watch_loadings(
         near = near * larger(own.per_power * v_near, spread(work, own.per_near))
         far = far * larger(own.per_power * v_far, spread(work, own.per_far))
         use = larger(near, far) + blank
-        highest = larger(use, highest)
+        highest = higher(use, own.branch, highest)
         put(watch.loadings, own.branch, larger(use, get(watch.loadings, own.branch)))
-    scatter(summary, row, LOADING, 100.0 * sqrt(highest))
+    write_extreme(summary, row, LOADING, 100.0 * sqrt(highest[0]), highest[1])
 
 
 @routine
