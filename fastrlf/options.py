@@ -91,7 +91,7 @@ def checked_options(
     )
     if enforce_q_limits and (method != DEFAULT.method or options.retraction == "bfm"):
         raise InputError(
-            f"enforce_q_limits does not apply to method={method!r} with "
-            f"retraction={retraction!r}; use the default method"
+            f"enforce_q_limits does not apply to method={method!r} with retraction={retraction!r}; "
+            "use the default method"
         )
     return options

@@ -186,7 +186,7 @@ def _store_optimum(ppc: dict[str, Any], best: OptimalResult) -> None:
     for row in np.flatnonzero(((across < low) & (low != 0)) | ((across > high) & (high != 0))):
         raise UnsupportedError(
             f"{label_of(best.network, 'branch', row)} breaks its angle limits, which fastrlf does "
-            f"not model"
+            "not model"
         )
     rows = {index: row for row, index in enumerate(best.network.bus_ids.tolist())}
     for (name, element), price in zip(best.binding, best.limit_prices, strict=True):

@@ -13,6 +13,7 @@ import fastrlf
 from fastrlf.cli.common import duration
 from fastrlf.compiled import cache, notice
 from fastrlf.errors import InputError
+from fastrlf.io.grid_model import records
 from fastrlf.manifolds import QE
 from fastrlf.network import Generator, Network, Source, UnbalancedNetwork
 from fastrlf.optimal.interior import minimize
@@ -48,6 +49,10 @@ def _paper_methods() -> None:
     manifold.projection(point, manifold.gradient(point))
 
 
+def _grid_model_outputs() -> None:
+    records.compiled()
+
+
 def _nodal_feeder() -> UnbalancedNetwork:
     return UnbalancedNetwork(
         [Source("grid", "a", 1, z1_ohm=1j), Generator("unit", "a", kw=1, vm_pu=1)]
@@ -76,6 +81,7 @@ JOBS: list[Callable[[], None]] = [
     _single_solves,
     _paper_methods,
     _optimal_flows,
+    _grid_model_outputs,
 ]
 
 

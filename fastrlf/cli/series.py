@@ -38,15 +38,7 @@ _TABLES = (".parquet", ".csv")
 
 def _steps(times: Array, result: BatchResult) -> dict[str, Any]:
     net, columns = result.network, dict[str, Any](time=times)
-    for key in (
-        "status",
-        "iterations",
-        "vm_min_pu",
-        "vm_min_bus",
-        "vm_max_pu",
-        "vm_max_bus",
-        "loss_mw",
-    ):
+    for key in "status iterations vm_min_pu vm_min_bus vm_max_pu vm_max_bus loss_mw".split():
         columns[key] = getattr(result, key)
         if key.endswith("_bus"):
             rows = id_lookup(net, voltage_table(net), voltage_ids(net)).find(columns[key])

@@ -36,8 +36,7 @@ class Pins:
         if self._singly and freed.any() and not len(rows):
             warn(
                 f"{self._label(int(freed.argmax()))} stays at a reactive limit though its voltage "
-                f"has "
-                "crossed its set point, as it breaks the limit again whenever it is released"
+                "has crossed its set point, as it breaks the limit again whenever it is released"
             )
         pinned[rows] = np.where(broken, allowed, np.nan)[rows]
         return len(rows) > 0

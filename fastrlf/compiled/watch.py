@@ -32,26 +32,30 @@ def new_watch(low: Floats, high: Floats, branches: int, in_lanes: bool = True) -
     )
 
 
+def _by_lane(parts: Sequence[Floats]) -> Floats:
+    """A row for each lane, as NumPy is slow to reduce a short last axis."""
+    return (parts[0] if len(parts) == 1 else np.column_stack(parts)).T.copy()
+
+
 def summarize(
     ids: Array, summary: Floats, watches: Sequence[Watch], rated: Array
 ) -> dict[str, Array]:
     """The summary by the names of a BatchResult."""
-    buses = np.fmax(summary[:, WHERE + VM_MIN : WHERE + VM_MAX + 1], -1).astype(int)
-    named = ids[buses]
+    buses = np.fmax(summary.T[WHERE + VM_MIN : WHERE + VM_MAX + 1], -1, order="C").astype(int)
+    named = ids.take(buses)
     named[buses < 0] = "" if ids.dtype.kind == "U" else -1
-    # Lanes go first, as NumPy is slow to reduce a short last axis.
-    extremes = np.vstack([watch.voltages.T for watch in watches]).copy("C")
+    extremes = _by_lane([watch.voltages for watch in watches])
     high = extremes.max(axis=0)[1::2]
     known = np.where(high > 0, 1.0, np.nan)
     loadings, has_ratings = np.full(len(rated), np.nan), rated.any()
     if has_ratings and high.any():
-        squares = np.vstack([watch.loadings.T for watch in watches]).copy("C").max(axis=0)
+        squares = _by_lane([watch.loadings for watch in watches]).max(axis=0)
         loadings[rated] = 100 * np.sqrt(squares[rated])
     return {
         "vm_min_pu": summary[:, VM_MIN],
         "vm_max_pu": summary[:, VM_MAX],
-        "vm_min_bus": named[:, 0],
-        "vm_max_bus": named[:, 1],
+        "vm_min_bus": named[0],
+        "vm_max_bus": named[1],
         "max_loading_percent": summary[:, LOADING] * (1.0 if has_ratings else np.nan),
         "undervoltage_pu": summary[:, UNDER],
         "overvoltage_pu": summary[:, OVER],

@@ -143,8 +143,7 @@ def write(net: AnyNetwork, path: str | os.PathLike[str]) -> None:
     if place is None:
         raise InputError(
             f"cannot write {target}: a network is written as .npz, as .m, as .xlsx, or as a folder "
-            f"of CSV "
-            "tables (a name without an extension)"
+            "of CSV tables (a name without an extension)"
         )
     if target.suffix.lower() != ".npz" and (net.controls or not isinstance(net, Network)):
         what = "controls" if isinstance(net, Network) else "an unbalanced network"

@@ -149,9 +149,8 @@ class Network(Frozen):
         if not changes.keys() <= {*FIELDS, "controls"}:
             arguments = self._arguments()
             for key in _LATER:  # left out while unused, they fit a table of any length
-                if not checks.has_any(
-                    arguments[key] != (FIELDS[key].default if key in FIELDS else "")
-                ):
+                default = FIELDS[key].default if key in FIELDS else ""
+                if not checks.has_any(arguments[key] != default):
                     del arguments[key]
             return Network(**arguments | changes)
         other = self._shallow_copy()
@@ -172,18 +171,8 @@ class Network(Frozen):
         return patched(key, table, values, ids, rows)
 
     def _arguments(self) -> dict[str, Any]:
-        return {
-            key: getattr(self, key)
-            for key in (
-                "name",
-                "base_mva",
-                "bus_name",
-                "gen_cost_points",
-                "controls",
-                *IDS,
-                *FIELDS,
-            )
-        }
+        single = ("name", "base_mva", "bus_name", "gen_cost_points", "controls")
+        return {key: getattr(self, key) for key in (*single, *IDS, *FIELDS)}
 
     def _count(self, table: str) -> int:
         return len(getattr(self, _FIRST_COLUMN[table]))
@@ -272,14 +261,8 @@ class Network(Frozen):
 
 
 # Programs that replace a whole table were written before these columns were.
-_LATER: tuple[str, ...] = (
-    "bus_name",
-    "source_vm_fixed",
-    "gen_p_min_mw",
-    "gen_p_max_mw",
-    "gen_rating_mva",
-)
-_LATER += ("gen_cost_points", "max_loading_percent", *COST_FIELDS, *BACK_FIELDS)
+_LATER: tuple[str, ...] = ("bus_name", "source_vm_fixed", "max_loading_percent", *BACK_FIELDS)
+_LATER += ("gen_p_min_mw", "gen_p_max_mw", "gen_rating_mva", "gen_cost_points", *COST_FIELDS)
 _FIRST_COLUMN = {table: key for key, table in IDS.items()} | {"branch": "from_bus"}
 
 

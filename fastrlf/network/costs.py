@@ -49,16 +49,9 @@ def costs_of_matrix(gencost: Any, count: int) -> dict[str, Any]:
     if rows.ndim != 2 or len(rows) not in (count, 2 * count) or rows.shape[1] < 4:
         return {"gen_cost_per_mw": np.nan}
     for k, (model, _, _, size, *values) in enumerate(rows.tolist()):
-        own = (
-            values[: int(size) * (3 - int(model))]
-            if model in (1, 2) and size in range(999)
-            else None
-        )
-        if (
-            own is None
-            or len(own) != size * (3 - model)
-            or not all(abs(each) < 1e30 for each in own)
-        ):
+        count = int(size * (3 - model)) if model in (1, 2) and size in range(999) else -1
+        own = values[:count]
+        if len(own) != count or not all(abs(each) < 1e30 for each in own):
             found[k] = np.nan
         elif model == 2:
             found[k] = np.nan if any(own[:-3]) else [*own[::-1], 0, 0, 0][:3]
@@ -86,7 +79,7 @@ def matrix_of_costs(net: Any, added: int) -> Floats | None:
             rows[k] = [2, 0, 0, 1, np.nan]
             warn(
                 f"a MATPOWER case cannot hold the cost of the generator at bus {net.gen_bus[k]}, "
-                f"so it is NaN"
+                "so it is NaN"
             )
     if np.any(of_q):
         rows += [[2, 0, 0, 3, second, first, 0] for first, second in zip(*of_q, strict=True)]

@@ -29,11 +29,9 @@ def rows_of(net: AnyNetwork, name: str, table: str, labels: Any) -> Array:
         own = net.source_bus if table == "source" else np.arange(len(net.gen_bus))
     known = np.asarray(own)
     lookup = places(net).lookup if isinstance(net, Network) and table == "bus" else None
-    found = (
-        (lookup or id_lookup(net, table, known)).find(wanted)
-        if len(known)
-        else np.full(len(wanted), -1)
-    )
+    found = np.full(len(wanted), -1)
+    if len(known):
+        found = (lookup or id_lookup(net, table, known)).find(wanted)
     if isinstance(net, Network) and lookup and wanted.dtype.kind == "U" and (found < 0).any():
         names, rows, counts = np.unique(net.bus_name, return_index=True, return_counts=True)
         named = checks.Lookup(names).find(wanted)
@@ -78,6 +76,6 @@ def checked_inputs(net: AnyNetwork, own: Inputs, p_load_mw: object, q_load_mvar:
 def warn_unsupplied(net: AnyNetwork, rows: Array, amount: str, when: str = "") -> None:
     """`rows` are positions among the `voltage_ids`."""
     names = listing(voltage_ids(net)[rows], len(rows))
-    (one, many) = ("bus", "buses") if isinstance(net, Network) else ("node", "nodes")
+    one, many = ("bus", "buses") if isinstance(net, Network) else ("node", "nodes")
     subject = f"{one} {names} is" if len(rows) == 1 else f"{many} {names} are"
     warn(f"{subject} unsupplied{when}, with {amount} of lost load; the voltage there is NaN")

@@ -199,7 +199,7 @@ class UnbalancedNetwork(Frozen):
             if wrong.any():
                 raise InputError(
                     f"{self._label(f'{table} leg', int(wrong.argmax()))} must lie between two "
-                    f"different nodes of one bus"
+                    "different nodes of one bus"
                 )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -52,15 +52,10 @@ class NodalLanes:
         self.hours = hours
         model, flows = prepared.model, "flows" in wanted
         powers = bool({"flows", "summary", "conductors"} & set(wanted))
-        conductors = int(model.passive.branches["size"][: model.branches].sum()) * (
-            "conductors" in wanted
-        )
-        widths = (
-            [model.shown * ("voltages" in wanted)] * 2
-            + [model.branches * flows] * 4
-            + [len(model.units) * flows] * 2
-        )
-        widths += [conductors] * 4 + [2 * len(model.own.source_vm) * powers, SUMMARY * powers, 2]
+        conductors = int(model.passive.branches["size"][: model.branches].sum())
+        widths = [model.shown * ("voltages" in wanted)] * 2 + [model.branches * flows] * 4
+        widths += [len(model.units) * flows] * 2 + [conductors * ("conductors" in wanted)] * 4
+        widths += [2 * len(model.own.source_vm) * powers, SUMMARY * powers, 2]
         self.out = Outputs._make([result_table(count, width) for width in widths])
         self.states = np.tile(prepared.panel.initial.values, (count, 1))
         self.operations = np.zeros(self.states.shape, int)
@@ -103,13 +98,9 @@ class _Worker:
         self.runner, self._start = Runner(lanes.prepared, lanes.settings), lanes.prepared.start
         self._work = aligned(self.runner.grid.slots.size, WIDTH)
         watching = "summary" in lanes.wanted
-        limits = (
-            net.vm_min_pu[: len(net.vm_min_pu) * watching],
-            net.vm_max_pu[: len(net.vm_min_pu) * watching],
-        )
-        self.watches = [
-            new_watch(*limits, len(net.branch_ids) * watching, wide) for wide in (True, False)
-        ]
+        nodes, branches = len(net.vm_min_pu) * watching, len(net.branch_ids) * watching
+        limits = net.vm_min_pu[:nodes], net.vm_max_pu[:nodes]
+        self.watches = [new_watch(*limits, branches, wide) for wide in (True, False)]
         self._acts = lanes.settings.controls and self._panel.moves
         self._stores = self._panel.stores[: len(self._panel.stores) * lanes.settings.controls]
 
@@ -130,16 +121,8 @@ class _Worker:
 
     def _run(self, block: Scenario, out: Outputs, task: int) -> None:
         runner, results = self.runner, (out, self.watches[0])
-        call(
-            run_rows,
-            runner.grid,
-            runner.circuit.view,
-            self._work,
-            (block, self._start),
-            results,
-            runner.settings.stopping,
-            task,
-        )
+        circuit, given = (runner.grid, runner.circuit.view), (block, self._start)
+        call(run_rows, *circuit, self._work, given, results, runner.settings.stopping, task)
 
     def _with_storage(self, rows: slice, block: Scenario, follows: bool) -> tuple[Scenario, Floats]:
         """The scenarios with what the storage can do, and what it holds after each."""
@@ -150,11 +133,9 @@ class _Worker:
         p = np.array(np.broadcast_to(block.gen_p, (rows.stop - rows.start, block.gen_p.shape[1])))
         after = []
         for step, row in enumerate(p, rows.start):
-            asked = (
-                batteries.asked(row[columns], step)
-                if follows and hours is not None
-                else row[columns]
-            )
+            asked = row[columns]
+            if follows and hours is not None:
+                asked = batteries.asked(asked, step)
             row[columns], stored = batteries.run(asked, stored, hours or 0.0)
             after.append(stored)
         return block._replace(gen_p=frozen(p)), np.array(after)
@@ -175,11 +156,9 @@ class _Worker:
             return count
         self._run(block, out, SOLVE)
         solved = codes == CONVERGED
-        left = (
-            ~solved | self._panel.restless(runner.circuit, self._work, runner.state)[:count]
-            if self._acts
-            else ~solved
-        )
+        left = ~solved
+        if self._acts:
+            left |= self._panel.restless(runner.circuit, self._work, runner.state)[:count]
         done = int(left.argmax()) if in_order and left.any() else count
         left[done:] = True
         codes[left & (codes != BAD_INPUT)] = RUNNING

@@ -72,18 +72,14 @@ class Circuit:
                 if self.floating.count(node) == 2:
                     raise InputError(
                         f"the admittances at {label(node)} cancel each other, so it has no "
-                        f"voltage; change one of them"
+                        "voltage; change one of them"
                     )
-                # Through this no current flows, as it has no way back. It only centres the
-                # voltages.
-                nodes = (
-                    np.flatnonzero(model.node_bus == model.node_bus[node])
-                    if node not in self.floating
-                    else np.array([node])
-                )
-                earthings.append(
-                    make_part(np.array([len(nodes)]), nodes, np.full(len(nodes) ** 2, -1j))
-                )
+                # No current flows through this, as it has no way back. It centres the voltages.
+                nodes = np.array([node])
+                if node not in self.floating:
+                    nodes = np.flatnonzero(model.node_bus == model.node_bus[node])
+                y = np.full(len(nodes) ** 2, -1j)
+                earthings.append(make_part(np.array([len(nodes)]), nodes, y))
                 self.floating.append(node)
 
     def _build(
@@ -129,12 +125,8 @@ class Circuit:
         bus, branch = model.node_bus[nodes[used]], self._branch_of[used]
         first = np.maximum.accumulate(np.arange(len(used)) * (np.diff(branch, prepend=-1) != 0))
         meets = np.flatnonzero((branch[1:] == branch[:-1]) & (bus[1:] != bus[:-1])) + 1
-        edges = np.concatenate(
-            [
-                np.c_[bus[meets], bus[meets - 1]],
-                np.c_[bus[meets], bus[first[meets]]][bus[meets - 1] != bus[first[meets]]],
-            ]
-        )
+        own, before, leading = bus[meets], bus[meets - 1], bus[first[meets]]
+        edges = np.concatenate([np.c_[own, before], np.c_[own, leading][before != leading]])
         needed, last = np.zeros((2, int(model.node_bus.max()) + 1), bool)
         needed[model.node_bus[np.append(model.legs[model.legs >= 0], watched).astype(int)]] = True
         last[model.node_bus[feeds[feeds >= 0]]] = True
@@ -197,15 +189,12 @@ class Circuit:
         )
         units["sign"] *= self.is_supplied
         plain = units["model"] == 1
-        legs["low"] = np.where(
-            plain,
-            np.maximum(units["vmin"], np.maximum(units["vlow"], 1e-15)) ** 2 / units["per_u2"],
-            np.inf,
-        )[owner]
+        lowest = np.maximum(units["vmin"], np.maximum(units["vlow"], 1e-15))
+        legs["low"] = np.where(plain, lowest**2 / units["per_u2"], np.inf)[owner]
         legs["high"] = (units["vmax"] ** 2 / units["per_u2"])[owner]
         legs["unit"], legs["y0"] = owner, self._y0
         conductors = self.wiring.conductors
-        (rows, columns) = entry_conductors(model.sources.branches["size"])
+        rows, columns = entry_conductors(model.sources.branches["size"])
         driven = np.zeros(len(self._feeding), complex)
         np.add.at(driven, rows, model.sources.y * model.sources.conductors["emf"][columns])
         feeds = np.zeros(len(self._feeding), layout.FEED)
@@ -214,25 +203,13 @@ class Circuit:
         feeds["conductor"] = self._feeding
         feeds["alone"] = np.bincount(feeds["place"])[feeds["place"]] == 1
         records, points = drives
-        return Demand(
-            units,
-            legs,
-            records[units["sign"][records["unit"]] != 0],
-            points,
-            feeds[feeds["place"] < self.count],
-            len(model.own.p),
-        )
+        running = records[units["sign"][records["unit"]] != 0]
+        live_feeds = feeds[feeds["place"] < self.count]
+        return Demand(units, legs, running, points, live_feeds, len(model.own.p))
 
     def _factorize(self, columns: Array) -> None:
-        factorize(
-            self.wiring,
-            self.incidence,
-            self.grid.factors,
-            self.reduced,
-            columns,
-            self._sums,
-            self._sizes,
-        )
+        matrix = self.wiring, self.incidence, self.grid.factors, self.reduced
+        factorize(*matrix, columns, self._sums, self._sizes)
 
     def private(self) -> "Circuit":
         """A copy whose taps and switched branches may be changed."""

@@ -76,9 +76,8 @@ class Linear:
         demand, count = self._runner.grid.demand, self.circuit.count
         units = demand.units[self._free["unit"]]
         owner = np.repeat(np.arange(len(units)), units["legs"])
-        legs = demand.legs[
-            np.concatenate([unit["first"] + np.arange(unit["legs"]) for unit in units])
-        ]
+        chosen = [unit["first"] + np.arange(unit["legs"]) for unit in units]
+        legs = demand.legs[np.concatenate(chosen)]
         currents: Any = -1j * self.injections(
             legs["a"], legs["b"], owner, np.ones(len(legs)), len(units)
         )

@@ -65,7 +65,7 @@ def _remote_nodes(net: AnyNetwork, control: Watcher, phases: int) -> list[int]:
     if not nodes.keys() >= set(numbers):
         raise InputError(
             f"the control {control.name} measures at {control.bus}, which lacks a node; list its "
-            f"nodes"
+            "nodes"
         )
     return [nodes[number] for number in numbers]
 
@@ -77,7 +77,7 @@ def site_of(net: AnyNetwork, model: Model, control: Watcher) -> Site:
     if not conductors:
         raise InputError(
             f"the control {control.name}: its branch has no terminal {control.terminal}; they "
-            f"count from 0"
+            "count from 0"
         )
     phases = 1 if isinstance(net, Network) else int(net.conductor_is_phase[conductors].sum())
     local = remote = _pairs(control, every[conductors].tolist(), phases)
@@ -139,9 +139,8 @@ class Meters:
         )
         own = _table([site.conductors for site in sites], -1)
         self._own = np.where(own < 0, earth, wiring.conductors["place"][own])
-        self._entries = (branches["entry"][:, None] + size * np.maximum(own - first, 0))[
-            ..., None
-        ] + columns[:, None]
+        starts = branches["entry"][:, None] + size * np.maximum(own - first, 0)
+        self._entries = starts[..., None] + columns[:, None]
         self._read = _table([[site.conductors.index(c) for c in site.currents] for site in sites])
         self._rows = np.arange(len(sites))[:, None]
 

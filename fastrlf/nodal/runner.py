@@ -98,9 +98,8 @@ class Prepared:
     def _find_neutrals(self, vm: Floats) -> None:
         bus, highest = self.model.node_bus, np.zeros(len(vm))
         np.fmax.at(highest, bus, vm)
-        self.circuit.view.nodes["kind"][
-            vm < np.maximum(0.25 * highest[bus], 0.1 * min(highest.max(), 1))
-        ] = layout.NEUTRAL
+        is_low = vm < np.maximum(0.25 * highest[bus], 0.1 * min(highest.max(), 1))
+        self.circuit.view.nodes["kind"][is_low] = layout.NEUTRAL
 
     def start_at(self, phasors: Array) -> Floats:
         """A start with these voltages of the nodes, as far as they are given."""
@@ -142,29 +141,20 @@ class Runner:
 
     def voltages(self, work: Floats | None = None) -> Floats:
         """The kept ones, as a start."""
-        return (self.work if work is None else work)[
-            2 * self.grid.factors.kept : 2 * self.circuit.count + 2
-        ].copy()
+        work = self.work if work is None else work
+        return work[2 * self.grid.factors.kept : 2 * self.circuit.count + 2].copy()
+
+    def _phasors(self) -> Array:
+        return self.work[: 2 * self.circuit.count + 2].view(complex)
 
     def frozen_steps(
         self, scenario: Scenario, start: Floats, most: int | None = None
     ) -> tuple[int, int]:
-        stopping = (
-            self.settings.stopping
-            if most is None
-            else self.settings.stopping._replace(max_iter=most)
-        )
-        out = Outputs(*NOTHING[:-1], self._outcome)
-        call(
-            run_rows,
-            self.grid,
-            self.circuit.view,
-            self.work,
-            (scenario, start),
-            (out, NO_WATCH),
-            stopping,
-            SOLVE,
-        )
+        stopping = self.settings.stopping
+        if most is not None:
+            stopping = stopping._replace(max_iter=most)
+        given, results = (scenario, start), (Outputs(*NOTHING[:-1], self._outcome), NO_WATCH)
+        call(run_rows, self.grid, self.circuit.view, self.work, given, results, stopping, SOLVE)
         code, iterations = self._outcome.tolist()
         return int(code), int(iterations)
 
@@ -181,12 +171,8 @@ class Runner:
         if powers:
             model = self.prepared.model
             conductors = int(view.wiring.branches["first"][view.branches])
-            sizes = (
-                [view.branches] * 4
-                + [len(model.units)] * 2
-                + [conductors] * 4
-                + [2 * len(model.own.source_vm), SUMMARY]
-            )
+            sizes = [view.branches] * 4 + [len(model.units)] * 2 + [conductors] * 4
+            sizes += [2 * len(model.own.source_vm), SUMMARY]
             out = Outputs._make([out.vm, out.va, *map(np.zeros, sizes), self._outcome])
         given = self.prepared.scenario, _NONE
         call(
@@ -238,12 +224,9 @@ class Runner:
             total += iterations
             if code != CONVERGED or not (len(held) and self.settings.q_limits):
                 return code, total
-            vm = np.abs(
-                self.work[: 2 * self.circuit.count + 2].view(complex)[self.grid.demand.legs["a"]]
-            )
-            mean = (
-                np.add.reduceat(vm, self.grid.demand.units["first"])[held["unit"]] * held["per_vm"]
-            )
+            vm = np.abs(self._phasors()[self.grid.demand.legs["a"]])
+            sums = np.add.reduceat(vm, self.grid.demand.units["first"])
+            mean = sums[held["unit"]] * held["per_vm"]
             drawn = self.work[self.grid.slots.powers + 2 * held["unit"] + 1]
             if not pins.change(drawn, mean**2 - held["target"] ** 2, self.settings.stopping.tol):
                 return code, total
@@ -271,18 +254,16 @@ class Runner:
 
     def _jump(self, net: AnyNetwork) -> str:
         """Names a load that is stuck where its law jumps."""
-        demand, v = self.grid.demand, self.work[: 2 * self.circuit.count + 2].view(complex)
+        demand, v = self.grid.demand, self._phasors()
         legs = demand.legs[np.isin(demand.units["model"], _JUMPING)[demand.legs["unit"]]]
         units = demand.units[legs["unit"]]
         u = np.abs(v[legs["a"]] - v[legs["b"]]) * np.sqrt(units["per_u2"])
         for key in ("vmin", "vmax", "vlow"):
             for row in np.flatnonzero(np.abs(u - units[key]) < 2e-5).tolist():
                 unit = int(legs["unit"][row])
-                table, own = (
-                    (load_table(net)[0], unit)
-                    if unit < demand.loads
-                    else ("generator", unit - demand.loads)
-                )
+                table, own = load_table(net)[0], unit
+                if unit >= demand.loads:
+                    table, own = "generator", unit - demand.loads
                 return (
                     f"no solution was found: {label_of(net, table, own)} has model "
                     f"{units['model'][row]}, whose power jumps at its {key}_pu of "
@@ -302,22 +283,16 @@ class Runner:
             total += iterations
             if code != CONVERGED:
                 break
-            state = (
-                panel.next_state(self.circuit, self.work, self.state)
-                if self.settings.controls and panel.moves
-                else None
-            )
+            acts = self.settings.controls and panel.moves
+            state = panel.next_state(self.circuit, self.work, self.state) if acts else None
             if state is None:
                 return code, total, operations
             if state.key() in seen or len(seen) > _MOST_ROUNDS:
-                cycle = list(seen.values())[
-                    list(seen).index(state.key()) if state.key() in seen else -10 :
-                ]
-                code, self.reason = HUNTING, _hunting(panel, cycle)
+                first = list(seen).index(state.key()) if state.key() in seen else -10
+                code, self.reason = HUNTING, _hunting(panel, list(seen.values())[first:])
                 break
-            operations += np.ceil(
-                np.nan_to_num(np.abs(state.values - self.state.values)) - 1e-9
-            ).astype(int)
+            moves = np.nan_to_num(np.abs(state.values - self.state.values))
+            operations += np.ceil(moves - 1e-9).astype(int)
             seen[state.key()], start = state, self.voltages()
             self.go_to(state)
         self.go_to(before)

@@ -29,9 +29,8 @@ class Program:
     def __init__(self, net: Network, objective: str) -> None:
         at, self.objective = places(net), objective
         at_source = np.isin(at.gen, at.source)
-        sizes = np.abs([net.gen_p_min_mw, net.gen_p_max_mw, net.gen_p_mw])[
-            :, net.gen_in_service & ~at_source
-        ]
+        is_placed = net.gen_in_service & ~at_source
+        sizes = np.abs([net.gen_p_min_mw, net.gen_p_max_mw, net.gen_p_mw])[:, is_placed]
         generation = np.where(np.isinf(sizes), 0, sizes).max(axis=0).sum()
         self.forest = forest = Forest(
             net, max(np.hypot(net.p_load_mw, net.q_load_mvar).sum(), generation) or 1.0
@@ -101,7 +100,7 @@ class Program:
             for row in ids[(low > high) | np.isposinf(low) | np.isneginf(high)].tolist():
                 raise InputError(
                     f"the {key.upper()} limits of {label_of(net, 'generator', row)} leave no "
-                    f"range; widen them"
+                    "range; widen them"
                 )
             stays.append(
                 np.isinf(low)
@@ -152,9 +151,8 @@ class Program:
             np.where(is_ranged, (low[roots] + high[roots]) / 2, net.source_vm_pu) ** 2
         )
         rows = np.flatnonzero(forest.nodes["held"][: forest.real] == 0)
-        margin = np.where(
-            high - low < _HELD_BAND, _HELD_BAND / 2, 0
-        )  # an interior needs some width
+        # An interior needs some width.
+        margin = np.where(high - low < _HELD_BAND, _HELD_BAND / 2, 0)
         self._limit(
             np.where(low[rows] > _LOWEST_VM, "vm_min", ""),
             rows,
@@ -198,33 +196,24 @@ class Program:
         else:
             for key, (name, power) in _COSTS.items():
                 units[key] = self._of_units(getattr(net, f"gen_cost_per_{name}"), 0) * base**power
-            for row in self.generators[
-                np.isnan(sum(units[key] for key in _COSTS))[: len(self.generators)]
-            ].tolist():
+            own = units[: len(self.generators)]
+            for row in self.generators[np.isnan(sum(own[key] for key in _COSTS))].tolist():
                 raise InputError(
                     f"the cost of {label_of(net, 'generator', row)} could not be read; give one "
-                    f"that is linear, quadratic or piecewise linear in P"
+                    "that is linear, quadratic or piecewise linear in P"
                 )
-            for row in self.generators[
-                (np.minimum(units["c2"], units["d2"]) < 0)[: len(self.generators)]
-            ].tolist():
+            for row in self.generators[np.minimum(own["c2"], own["d2"]) < 0].tolist():
                 raise InputError(
                     f"the cost of {label_of(net, 'generator', row)} is not convex; correct it"
                 )
-            curved = np.flatnonzero(net.gen_cost_points[self.generators] != "").tolist()
             self.segments = {
-                k: cost_segments(
-                    str(net.gen_cost_points[row := self.generators[k]]),
-                    label_of(net, "generator", row),
-                )
-                for k in curved
+                k: cost_segments(str(points), label_of(net, "generator", self.generators[k]))
+                for k, points in enumerate(net.gen_cost_points[self.generators].tolist())
+                if points
             }
             steepest = [np.abs(slopes).max() * base for slopes, _ in self.segments.values()]
-            self.scale = (
-                max([np.abs([units["c1"], units["d1"]]).max(), *steepest])
-                or max(units["c2"].max(), units["d2"].max())
-                or 1.0
-            )
+            linear = max([np.abs([units["c1"], units["d1"]]).max(), *steepest])
+            self.scale = linear or max(units["c2"].max(), units["d2"].max()) or 1.0
             for key in _COSTS:
                 units[key] /= self.scale
             for k, (slopes, offsets) in self.segments.items():

@@ -43,7 +43,7 @@ def newton_raphson(space: Workspace, options: Options, x: Floats) -> Ending:
     ybus = (across.T @ sparse.diags(series) @ across + shunts).tocsr()
     inner, load = ybus[roots:, roots:], (problem.loads[0] + 1j * problem.loads[1])[roots:]
     vm = np.sqrt(np.concatenate([problem.v_source, rows[3]]))
-    real, imaginary = voltage_ratio(nodes, *rows[:2] / (nodes.k * vm[nodes.parent] ** 2))
+    real, imaginary = voltage_ratio(nodes, rows[0], rows[1], nodes.k * vm[nodes.parent] ** 2)
     va = space.tree.from_roots(np.concatenate([np.zeros(roots), np.arctan2(imaginary, real)]))
     floor = float(np.sum((ROUNDING * np.abs(series)) ** 2))
     code, history, excess, change = ITERATION_LIMIT, [], np.inf, np.nan

@@ -118,7 +118,8 @@ class TreeLanes:
         out, rows = self._out, Rows(*source.sparse(chosen))
         if chosen.stop - chosen.start < len(out.outcome):
             out = Outputs._make([array[chosen] for array in out])
-        out.outcome[:], left = BAD_PIVOT, None
+        left = None
+        out.outcome.fill(BAD_PIVOT)
         for plan, flows, is_frozen in self._stages:
             given, part = rows, out
             if left is not None and len(left) < len(out.outcome):

@@ -58,9 +58,8 @@ def _prepare_nodal(net: AnyNetwork) -> "Prepared":
     if not isinstance(net, Network):
         return Prepared(net, unbalanced_model(net))
     tree = tree_of(net)
-    return Prepared(
-        net, balanced_model(net, tree.no_load_phasors() if len(tree.borders.pv_nodes) else None)
-    )
+    start = tree.no_load_phasors() if len(tree.borders.pv_nodes) else None
+    return Prepared(net, balanced_model(net, start))
 
 
 def nodal_of(net: AnyNetwork) -> "Prepared":
@@ -163,7 +162,7 @@ def run(
     if (reason := needs_nodal(net, options)) or not isinstance(net, Network):
         if options is not DEFAULT and not options.is_fast:
             raise UnsupportedError(
-                f"only the default method, start and linear solver, without a history, can handle "
+                "only the default method, start and linear solver, without a history, can handle "
                 f"{reason}"
             )
         return run_nodal(net, inputs, options, earlier)
@@ -196,12 +195,8 @@ def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solutio
         return found if found.code == CONVERGED else failed
     earlier = None
     for share in (0.1, 0.4, 0.7, 0.9, 1.0):
-        earlier = run(
-            net,
-            inputs.scaled(share),
-            options._replace(controls=options.controls and share == 1),
-            earlier,
-        )
+        staged = options._replace(controls=options.controls and share == 1)
+        earlier = run(net, inputs.scaled(share), staged, earlier)
         if earlier.code != CONVERGED:
             return failed
     return earlier or failed

@@ -32,11 +32,9 @@ def _as_dask(net: AnyNetwork, name: str, given: Any, buses: Array | None) -> Any
     arrays = optional("dask.array", "dask")
     if hasattr(given, "iloc") or hasattr(given, "npartitions") != isinstance(given, arrays.Array):
         raise InputError(f"with Dask, {name} must be an array in the network's order")
-    array = (
-        given
-        if isinstance(given, arrays.Array)
-        else arrays.from_array(checks.real_array(name, given))
-    )
+    array = given
+    if not isinstance(given, arrays.Array):
+        array = arrays.from_array(checks.real_array(name, given))
     if np.isnan(array.shape).any():
         raise InputError(f"{name} has unknown chunk sizes; call its compute_chunk_sizes() first")
     checks.real_array(name, np.empty(0, array.dtype))

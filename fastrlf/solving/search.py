@@ -58,6 +58,5 @@ class LimitSearch:
 
     def weakest_bus(self) -> int | str:
         assert self._highest is not None
-        return voltage_ids(self._net)[
-            np.nanargmin(self._highest.quantities("iterate")["vm_pu"])
-        ].item()
+        vm = self._highest.quantities("iterate")["vm_pu"]
+        return voltage_ids(self._net)[np.nanargmin(vm)].item()

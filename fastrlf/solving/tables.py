@@ -1,7 +1,7 @@
 """The forms in which a batch's inputs come. Each gives some rows whole, or only what varies."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +26,14 @@ def _height(rows: Rows) -> int:
     return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
 
 
+@lru_cache(8)
+def _counting(count: int) -> tuple[Array, Floats, Floats]:
+    """Positions, ones and zeros. Making them anew would show in a batch of a small feeder."""
+    return np.arange(count), np.ones(count), np.zeros(count)
+
+
 def _in_turn(values: Floats, places: Array, constant: Floats) -> Sparse:
-    return Sparse(values, np.arange(len(places)), np.ones(len(places)), places, constant)
+    return Sparse(values, *_counting(len(places))[:2], places, constant)
 
 
 def _dense(part: Sparse) -> Floats:
@@ -59,7 +65,7 @@ class Table:
         if self.values is None:
             return _in_turn(np.empty((_height(rows), 0)), _NO_PLACES, self.own.copy())
         if self.places is None:
-            places, constant = np.arange(len(self.own)), np.zeros(len(self.own))
+            places, _, constant = _counting(len(self.own))
         else:
             places, constant = self.places, self.own.copy()
             constant[places] = 0.0

@@ -73,7 +73,7 @@ def _failure(net: Network, program: Program) -> str:
         )
     texts = (f"{what} by {size:.3g}{unit}" for what, (size, unit) in broken.items())
     return (
-        f"no dispatch meets the limits; the nearest that was found breaks "
+        "no dispatch meets the limits; the nearest that was found breaks "
         f"{listing(texts, len(broken), 5)}"
     )
 
@@ -180,7 +180,7 @@ def optimize(net: AnyNetwork, objective: str | None = None) -> OptimalResult:
     if objective == "cost" and len(program.unpriced):
         warn(
             f"{label_of(net, 'source', program.unpriced[0])} has no generator, so its power costs "
-            f"nothing"
+            "nothing"
         )
     _require_held_within_limits(net, program)
     for start, slack in _starts(net, program):

@@ -29,13 +29,8 @@ class Sites:
     def __init__(self, result: Result, buses: Iterable[Any] | None, connection: str) -> None:
         net = result.network
         is_delta = checks.choice("connection", connection, CONNECTIONS) == "delta"
-        chosen = (
-            net.bus_ids.tolist()
-            if buses is None
-            else [buses]
-            if np.isscalar(buses)
-            else list(buses)
-        )
+        named: Any = net.bus_ids.tolist() if buses is None else buses
+        chosen = [named] if np.isscalar(named) else list(named)
         if isinstance(net, Network):
             rows = np.arange(len(chosen)) if buses is None else rows_of(net, "buses", "bus", chosen)
             self.ids = net.bus_ids[rows]
@@ -54,7 +49,7 @@ class Sites:
             if bus not in nodes or not nodes[bus].keys() >= set(numbers):
                 raise InputError(
                     f"buses names {name!r}, which is unknown; give a bus, or its nodes as in "
-                    f"'mill.1'"
+                    "'mill.1'"
                 )
             own = [
                 nodes[bus][number]
@@ -62,12 +57,8 @@ class Sites:
                 if is_phase[nodes[bus][number]]
             ]
             neutrals = [node for node in nodes[bus].values() if node >= 0 and not is_phase[node]]
-            neutral = (
-                neutrals[0]
-                if len(neutrals) == 1 and not np.isnan(result.vm_pu[neutrals[0]])
-                else -1
-            )
-            legs.append(legs_of(own, is_delta and len(own) > 1, neutral))
+            is_usable = len(neutrals) == 1 and not np.isnan(result.vm_pu[neutrals[0]])
+            legs.append(legs_of(own, is_delta and len(own) > 1, neutrals[0] if is_usable else -1))
         self.legs = np.array([leg for own in legs for leg in own], int).reshape(-1, 2)
         self.owner = np.repeat(np.arange(len(legs)), list(map(len, legs)))
 
@@ -85,13 +76,8 @@ def linear_at(result: Result) -> Linear:
         raise InputError("expected the result of a solve that converged")
     (inputs, options), net = call_of(result), result.final_network
     prepared, phasors = nodal_of(net), result.vm_pu * np.exp(1j * np.radians(result.va_degree))
-    found = NodalSolution(
-        net,
-        prepared,
-        inputs,
-        nodal_settings(net, options._replace(tol=1e-10, max_iter=100)),
-        prepared.start_at(phasors),
-    )
+    settings = nodal_settings(net, options._replace(tol=1e-10, max_iter=100))
+    found = NodalSolution(net, prepared, inputs, settings, prepared.start_at(phasors))
     if found.code != CONVERGED:
         raise InputError(
             "the result lies at a limit, where it has no derivatives; solve at a little less load"

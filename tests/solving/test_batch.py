@@ -305,3 +305,15 @@ def test_loads_of_some_buses_are_not_copied():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] - peaks[1] < p.nbytes
+
+
+@given(seeds)
+def test_far_from_light_load_a_batch_ends_as_single_solves_do(seed):
+    """Frozen steps can pass through v < 0 there, after which all is NaN and nothing changes."""
+    net = random_network(seed, loops=seed % 2, pv=seed % 3 // 2, zip_loads=seed % 5 < 3)
+    factors = np.array([-300, -20, 8, 15, 25, 40, 80, 200, 1e4])[:, None]
+    p, q = factors * net.p_load_mw, factors * net.q_load_mvar
+    many = solve_batch(net, p, q, check=False)
+    singles = [solve(net, *row, check=False) for row in zip(p, q, strict=True)]
+    assert many.converged.tolist() == [one.converged for one in singles]
+    np.testing.assert_allclose(many.vm_pu, [one.vm_pu for one in singles], atol=1e-7)

@@ -138,9 +138,8 @@ class Batch:
         if "p_gen_mw" in found:
             found |= {key: found[key][:, : grid.listed.sum()] for key in ("p_gen_mw", "q_gen_mvar")}
             is_live = ~np.isin(grid.units.at, reach_of(self.network).unsupplied)
-            found["p_gen_mw"] += ((self.stated() - grid.units.p) * (grid.units.on & is_live))[
-                ..., grid.listed
-            ]
+            moved = (self.stated() - grid.units.p) * (grid.units.on & is_live)
+            found["p_gen_mw"] += moved[..., grid.listed]
         return found
 
 

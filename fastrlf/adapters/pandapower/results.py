@@ -209,9 +209,8 @@ class Results:
             for key, values in flows.items():
                 found[key][..., wiring.couplers[shown]] = values()[..., shown]
         if len(chosen := np.flatnonzero(kinds == "l")):
-            current[..., chosen] = self.column("line", "i_ka")[
-                ..., table.rows_in(self.grid.tables["line"], "element", chosen)
-            ]
+            lines = table.rows_in(self.grid.tables["line"], "element", chosen)
+            current[..., chosen] = self.column("line", "i_ka")[..., lines]
         if len(chosen := np.flatnonzero(kinds == "t")):
             own = table.rows_in(self.grid.tables["trafo"], "element", chosen)
             for side in ("hv", "lv"):

@@ -48,12 +48,8 @@ def made_at_buses(
         if grid.shares is not None:
             i, z = (getattr(network, key) for key in ZIP_FIELDS if key[-1] == part)
             vm = np.nan_to_num(found.vm_pu)
-            total = (
-                total
-                - sum_by(leader, load * (zip_factor(i, z, vm) - 1), len(leader))[
-                    ..., leader[units.at]
-                ]
-            )
+            beyond = sum_by(leader, load * (zip_factor(i, z, vm) - 1), len(leader))
+            total = total - beyond[..., leader[units.at]]
         totals.append(total)
     return totals
 
@@ -136,11 +132,8 @@ class Slack:
                 return result
             own = self.at_reference & units.on
             running = own[self._grid.listed] & network.gen_in_service
-            gap = (
-                result.p_source_mw[0]
-                - network.gen_p_mw[running].sum()
-                - self.weights[own].sum() * self.amount
-            )
+            share = network.gen_p_mw[running].sum() + self.weights[own].sum() * self.amount
+            gap = result.p_source_mw[0] - share
             is_noise = before is not None and abs(gap) > abs(before[1]) / 2
             if abs(gap) < (1e-6 if is_noise else 1e-9) * max(abs(self.amount), 1):
                 return result

@@ -119,9 +119,8 @@ class _Results:
         """(units, 3). The slacks at a bus share equally what leaves it."""
         units, rows, result = self._grid.units, holders_of(self._grid), self._result
         made, slacks = np.zeros((len(units.at), 3), complex), units.on & units.is_slack
-        total = np.nan_to_num(result.p_gen_mw + 1j * result.q_gen_mvar)[
-            len(result.p_gen_mw) - len(rows) :
-        ]
+        first = len(result.p_gen_mw) - len(rows)
+        total = np.nan_to_num(result.p_gen_mw + 1j * result.q_gen_mvar)[first:]
         made[rows] = self._draw(
             Devices("", units.at[rows], np.zeros(len(rows), bool), total[:, None]), -1
         )

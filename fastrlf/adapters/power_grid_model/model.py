@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastrlf import checks
+from fastrlf.adapters.power_grid_model.outputs import write_outputs
 from fastrlf.adapters.power_grid_model.solving import Models, Solved
 from fastrlf.adapters.power_grid_model.taps import STRATEGIES, Search, regulators_of
 from fastrlf.adapters.power_grid_model.updates import (
@@ -36,9 +37,7 @@ from fastrlf.solving.engine import usable_cores
 _host = optional("power_grid_model", "power-grid-model")
 _errors = optional("power_grid_model.errors", "power-grid-model")
 _METHODS = ("linear", "newton_raphson", "iterative_linear", "iterative_current", "linear_current")
-_FEW = (
-    2000  # node solves, which cost so little that they go on to rounding, as the host's Newton does
-)
+_FEW = 2000  # node solves, which cost so little that they go on to rounding, as the host's do
 _NODE_SOLVES_A_CHUNK = 100_000  # so that the outputs are worked out in the cache
 
 
@@ -49,14 +48,9 @@ def _error_class(name: str, own: type) -> type:
 
 def _as_hosts(error: FastrlfError) -> Any:
     """An error of both libraries."""
-    kind = (
-        "PowerGridNotImplementedError"
-        if isinstance(error, UnsupportedError)
-        else getattr(error, "kind", "PowerGridError")
-    )
-    return _error_class(
-        kind, UnsupportedError if isinstance(error, UnsupportedError) else InputError
-    )(str(error))
+    if isinstance(error, UnsupportedError):
+        return _error_class("PowerGridNotImplementedError", UnsupportedError)(str(error))
+    return _error_class(getattr(error, "kind", "PowerGridError"), InputError)(str(error))
 
 
 @contextmanager
@@ -95,10 +89,9 @@ class _Run:
         self, changes: Mapping[Key, Change], scenarios: Array
     ) -> Iterator[tuple[Array, Solved]]:
         nodes = max(self._models.data["node"].size, 1) * (1 if self._symmetric else 3)
+        threads = self._options["threads"]
         height = (
-            8
-            * max(_NODE_SOLVES_A_CHUNK // nodes // 8, 2)
-            * (1 if self._options["threads"] == 1 else 4 * self._options["threads"])
+            8 * max(_NODE_SOLVES_A_CHUNK // nodes // 8, 2) * (4 * threads if threads > 1 else 1)
         )
         for group, prepare in self._models.groups(changes, self._open(scenarios), self._symmetric):
             for rows in np.split(group, range(height, len(group), height)):
@@ -117,14 +110,10 @@ class _Run:
         data = self._models.data
         for key in ((name, column) for name in SIGNS for column in ("p_specified", "q_specified")):
             own = data[key[0]]
-            is_stated: Any = (
-                ~np.isnan(own.get(key[1])).reshape(own.size, -1).any(axis=1)
-                if own.size
-                else np.ones(0, bool)
-            )
-            is_stated[self._updates.changes[key].rows if key in self._updates.changes else []] = (
-                True
-            )
+            values = own.get(key[1])
+            is_stated: Any = ~np.isnan(values).any(axis=tuple(range(1, values.ndim)))
+            if key in self._updates.changes:
+                is_stated[self._updates.changes[key].rows] = True
             own.require(is_stated, f"{key[1]} must be a number, in the input or in the update")
 
     def fill(self, outputs: dict[str, Any], strategy: str) -> None:
@@ -147,29 +136,22 @@ class _Run:
             for name, own in outputs.items()
         }
         plain = {"id", "energized", "u", "u_pu", "u_angle"}
-        self._with_flows = any(
-            name
-            not in (*SIGNS, "shunt", REGULATOR, *(() if self._symmetric else ("node", "source")))
-            and own.keys() - plain
-            for name, own in tables.items()
-        )
-        for key, target in tables.pop(REGULATOR, {}).items():
+        by_voltage = {*SIGNS, "shunt", REGULATOR, *(() if self._symmetric else ("node", "source"))}
+        self._with_flows = any(tables[name].keys() - plain for name in tables.keys() - by_voltage)
+        for key, target in tables.get(REGULATOR, {}).items():
             target[:] = (taps | {"id": data[REGULATOR].ids})[key]
         for rows, solved in self._batches(changes, every):
-            place = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-            for name, own in tables.items():
-                columns = solved.columns(name)
-                for key, target in own.items():
-                    target[place] = data[name].ids if key == "id" else columns[key]()
-        for name, own in outputs.items() if self.errors else ():
-            for key in own if isinstance(own, dict) else own.dtype.names:
-                own[key][list(self.errors)] = (
-                    data[name].ids
-                    if key == "id"
-                    else np.nan
-                    if own[key].dtype.kind == "f"
-                    else -128
-                )
+            is_run = rows[-1] - rows[0] < len(rows)
+            place = slice(rows[0], rows[-1] + 1) if is_run else rows
+            for name in tables.keys() - {REGULATOR}:
+                part = {key: target[place] for key, target in tables[name].items()}
+                write_outputs(solved, name, part)
+                for key, target in () if is_run else tables[name].items():
+                    target[place] = part[key]
+        for name, own in tables.items() if self.errors else ():
+            for key, target in own.items():
+                blank = np.nan if target.dtype.kind == "f" else -128
+                target[list(self.errors)] = data[name].ids if key == "id" else blank
 
 
 class PowerGridModel:
@@ -232,14 +214,12 @@ class PowerGridModel:
         for name, keys in ((name_of(key), keys) for key, keys in chosen.items()):
             kind, shape = known[name].dtype, (count, data[name].size)
             if name in MODELLED and shape[1]:
-                names: Any = (
-                    kind.names if isinstance(keys, _host.ComponentAttributeFilterOptions) else keys
-                )
-                found[name] = (
-                    np.empty(shape, kind)
-                    if keys is None
-                    else {name_of(key): np.empty(shape, kind[name_of(key)]) for key in names}
-                )
+                is_all = isinstance(keys, _host.ComponentAttributeFilterOptions)
+                if keys is None:
+                    found[name] = np.empty(shape, kind)
+                else:
+                    names = kind.names if is_all else map(name_of, keys)
+                    found[name] = {key: np.empty(shape, kind[key]) for key in names}
         return found
 
     def calculate_power_flow(
@@ -264,39 +244,18 @@ class PowerGridModel:
         self.batch_error, data = None, self._models.data
         with _hosts_errors():
             _option("calculation_method", calculation_method, _METHODS, "InvalidCalculationMethod")
-            strategy = _option(
-                "tap_changing_strategy",
-                tap_changing_strategy,
-                STRATEGIES,
-                "MissingCaseForEnumError",
-            )
-            parts = [
-                updates_of(data, each)
-                for each in (
-                    update_data
-                    if isinstance(update_data, list)
-                    else [update_data] * (update_data is not None)
-                )
-            ]
-            updates = (
-                Updates(1, {}, {})
-                if not parts
-                else parts[0]
-                if len(parts) == 1
-                else product(data, parts)
-            )
+            named = "tap_changing_strategy", tap_changing_strategy
+            strategy = _option(*named, STRATEGIES, "MissingCaseForEnumError")
+            parts = [] if update_data is None else [update_data]
+            parts = update_data if isinstance(update_data, list) else parts
+            updates = product(data, [updates_of(data, each) for each in parts])
             tol = min(max(checks.positive("error_tolerance", error_tolerance), 1e-11), 1e-6)
             if updates.size * data["node"].size < _FEW:
                 tol = 1e-14
-            run = _Run(
-                self._models,
-                updates,
-                symmetric,
-                {"tol": tol, "threads": 1 if threading < 0 else threading or usable_cores()},
-            )
-            run.fill(
-                outputs := self._outputs(output_component_types, symmetric, updates.size), strategy
-            )
+            threads = 1 if threading < 0 else threading or usable_cores()
+            run = _Run(self._models, updates, symmetric, {"tol": tol, "threads": threads})
+            outputs = self._outputs(output_component_types, symmetric, updates.size)
+            run.fill(outputs, strategy)
         if run.errors and not parts:
             raise run.errors[0]
         if run.errors:

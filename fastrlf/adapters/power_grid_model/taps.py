@@ -44,27 +44,17 @@ def regulators_of(data: Dataset) -> list[_Regulator]:
             ) from None
         direction = 1 if unit.get("tap_max")[row] > unit.get("tap_min")[row] else -1
         low, high = tap_range(unit)[:, row]
-        found.append(
-            _Regulator(
-                name,
-                row,
-                side,
-                low,
-                high,
-                direction * (1 if unit.get("tap_side")[row] == side else -1),
-            )
-        )
+        up = direction * (1 if unit.get("tap_side")[row] == side else -1)
+        found.append(_Regulator(name, row, side, low, high, up))
     return found
 
 
 def _terminal(prepared: Prepared, each: _Regulator) -> tuple[int, int]:
     """The branch and the end where it measures."""
     first = prepared.grid.rows[each.name].start + each.row
-    return (
-        (first + each.side * prepared.grid.data[each.name].size, 0)
-        if each.name == THREE_WINDING
-        else (first, each.side)
-    )
+    if each.name == THREE_WINDING:
+        return first + each.side * prepared.grid.data[each.name].size, 0
+    return first, each.side
 
 
 def _ranks(prepared: Prepared, regulators: list[_Regulator], is_on: Array) -> Floats:
@@ -95,12 +85,10 @@ def _errors(solved: Solved, regulators: list[_Regulator]) -> Floats:
     z = np.nan_to_num(r) + 1j * np.nan_to_num(x)
     for k, each in enumerate(regulators):
         branch, end = _terminal(solved.prepared, each)
-        p, q = (part.reshape(len(part), -1) for part in solved.flow([branch], end))
-        u = (
-            solved.vm[:, grid.ends[end, branch]].reshape(p.shape)
-            * grid.kv[grid.ends[end, branch]]
-            * 1e3
-        )
+        *tables, first, is_on = solved.terminals([branch], end)
+        p, q = (1e6 * is_on * each[:, first[0] :][:, : solved.width] for each in tables)
+        node = grid.ends[end, branch]
+        u = solved.vm[:, node].reshape(p.shape) * grid.kv[node] * 1e3
         # Both are turned so that the voltage is real. The current runs into the transformer,
         # and with three phases the host takes a third of the drop.
         found.append(np.abs(u + z[..., k, None] * (p - 1j * q) / (u + 1e-300)).mean(axis=1))
@@ -120,23 +108,16 @@ class Search:
 
         def column(key: Key) -> Floats:
             own = present(data, key)
-            return (
-                np.array(changes[key].whole(own, every))
-                if key in changes
-                else np.tile(own, (count, 1))
-            )
+            if key in changes:
+                return np.array(changes[key].whole(own, every))
+            return np.tile(own, (count, 1))
 
         for name in {each.name for each in self._own}:
             values = column((name, "tap_pos"))
             values = np.where(np.isnan(values), data[name].get("tap_nom", 0), values)
             self.changes[name, "tap_pos"] = Change(np.arange(data[name].size), values)
-        self.taps = np.clip(
-            np.transpose(
-                [self.changes[each.name, "tap_pos"].values[:, each.row] for each in self._own]
-            ),
-            self._low,
-            self._high,
-        )
+        stated = [self.changes[each.name, "tap_pos"].values[:, each.row] for each in self._own]
+        self.taps = np.clip(np.transpose(stated), self._low, self._high)
         self.acts = column((REGULATOR, "status")) != 0
         self._ranks = np.full(self.taps.shape, np.inf)
         self.hunting = np.zeros(count, bool)
@@ -147,12 +128,10 @@ class Search:
         errors = np.zeros(self.taps.shape)
         for rows, solved in self._batches(self.changes, scenarios):
             errors[rows] = np.nan_to_num(_errors(solved, self._own))
-            for is_on in (
-                np.unique(self.acts[rows], axis=0) if is_first and len(solved.grid.sources) else ()
-            ):
-                self._ranks[rows[(self.acts[rows] == is_on).all(axis=1)]] = _ranks(
-                    solved.prepared, self._own, is_on
-                )
+            if is_first and len(solved.grid.sources):
+                for is_on in np.unique(self.acts[rows], axis=0):
+                    alike = rows[(self.acts[rows] == is_on).all(axis=1)]
+                    self._ranks[alike] = _ranks(solved.prepared, self._own, is_on)
         return errors * self.acts
 
     def _settle(self, scenarios: Array, bisects: bool) -> None:
@@ -173,12 +152,8 @@ class Search:
             behind = self._ranks > ranks.min(axis=1, keepdims=True)
             low, high = np.where(behind, self._low, low), np.where(behind, self._high, high)
             for row in scenarios.tolist():
-                self.hunting[row] |= (
-                    state := (
-                        row,
-                        self.taps[row].tobytes() + (low[row] + 999 * high[row]).tobytes(),
-                    )
-                ) in seen
+                state = row, np.array([self.taps[row], low[row], high[row]]).tobytes()
+                self.hunting[row] |= state in seen
                 seen.add(state)
             self.taps = np.where(moves, wanted, self.taps)
             scenarios = np.flatnonzero(moves.any(axis=1) & ~self.hunting)

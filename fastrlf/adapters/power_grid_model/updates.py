@@ -70,9 +70,9 @@ def _flat(name: str, given: Any) -> tuple[dict[str, Array], Array]:
         values.ndim - (name.startswith("asym") and key.endswith("_specified"))
         for key, values in columns.items()
     }
-    return {key: values[None] for key, values in columns.items()} if depths == {
-        1
-    } else columns, np.zeros(0, np.int64)
+    if depths == {1}:  # one scenario
+        columns = {key: values[None] for key, values in columns.items()}
+    return columns, np.zeros(0, np.int64)
 
 
 def _one(data: Dataset, name: str, given: Any, found: Updates) -> int:
@@ -80,25 +80,20 @@ def _one(data: Dataset, name: str, given: Any, found: Updates) -> int:
     (columns, starts), own = _flat(name, given), data[name]
     first = next(iter(columns.values()))
     count = len(starts) - 1 if len(starts) else len(first)
-    ids = columns.pop("id", None)
-    has_ids = ids is not None and not (ids == np.iinfo(np.int32).min).all()
-    if (
-        not has_ids
-        and first.size
-        and not (np.diff(starts) if len(starts) else np.array(first.shape[1:2])).tolist()
-        == [own.size] * (count if len(starts) else 1)
-    ):
+    sizes = np.diff(starts) if len(starts) else np.full(count, first.shape[1])
+    ids = columns.pop("id", np.zeros(0))
+    has_ids = not (ids == np.iinfo(np.int32).min).all()
+    if not has_ids and first.size and (sizes != own.size).any():
         raise FaultyError(
             f"an update of {name} without ids must have all its elements", "PowerGridDatasetError"
         )
-    is_uniform = not len(starts) and count and (not has_ids or (ids == ids[0]).all())  # type: ignore[index]
+    is_uniform = not len(starts) and count and (not has_ids or (ids == ids[0]).all())
     if is_uniform:
-        rows = own.rows_of(ids[0]) if has_ids else np.arange(first.shape[1])  # type: ignore[index]
+        rows = own.rows_of(ids[0]) if has_ids else np.arange(first.shape[1])
         is_uniform = (rows >= 0).all() and len(set(rows.tolist())) == len(rows)
     if not is_uniform:
-        sizes = np.diff(starts) if len(starts) else np.full(count, first.shape[1])
         scenario = np.repeat(np.arange(count), sizes)
-        flat = np.ravel(ids) if has_ids else np.tile(own.ids, count)[: len(scenario)]  # type: ignore[arg-type]
+        flat = np.ravel(ids) if has_ids else np.tile(own.ids, count)[: len(scenario)]
         rows = own.rows_of(flat)
         for k in np.flatnonzero(rows < 0).tolist():
             try:
@@ -137,6 +132,8 @@ def updates_of(data: Dataset, given: Mapping[Any, Any]) -> Updates:
 
 def product(data: Dataset, parts: Sequence[Updates]) -> Updates:
     """Every combination, with the last part changing fastest."""
+    if len(parts) < 2:
+        return parts[0] if parts else Updates(1, {}, {})
     picks = np.indices([part.size for part in parts]).reshape(len(parts), -1)
     found = Updates(picks.shape[1], {}, {})
     for part, pick in zip(parts, picks, strict=True):

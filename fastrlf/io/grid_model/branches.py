@@ -27,11 +27,8 @@ class Section(NamedTuple):
 def _pi(z: Array, y: Array, ratio: Any = 1.0) -> Array:
     scale = np.c_[1 / np.abs(ratio) + 0 * z.real, np.ones(len(z))]
     z = np.where(z == 0, LINK, z)
-    return (
-        two_port(1 / z, 1 / z, y / 2, y / 2, ratio / np.abs(ratio))
-        * scale[:, :, None]
-        * scale[:, None]
-    )
+    matrices = two_port(1 / z, 1 / z, y / 2, y / 2, ratio / np.abs(ratio))
+    return matrices * scale[:, :, None] * scale[:, None]
 
 
 def line(own: Component, kv: Floats, hertz: float) -> Section:
@@ -72,9 +69,9 @@ def asym_line(own: Component, kv: Floats, hertz: float) -> Section:
         slip = [(m[:, 0, 2] - m[:, 1, 2]) / 6 for m in (series, y)]
         if (differs := np.abs(slip[0] * section.z) > 1e-6).any():
             warn(
-                f"power-grid-model weighs the mutual terms of asym_line "
-                f"{own.ids[differs.argmax()]} "
-                "unequally in a symmetric calculation, and these are its numbers"
+                "power-grid-model weighs the mutual terms of asym_line "
+                f"{own.ids[differs.argmax()]} unequally in a symmetric calculation, and these are "
+                "its numbers"
             )
         return section._replace(z=1 / (1 / section.z + slip[0]), y=section.y + slip[1])
 
@@ -109,13 +106,9 @@ def tap_position(own: Component) -> Floats:
 
 def _tapped(own: Component, side: int) -> Floats:
     """The voltage of a winding, in kV."""
-    steps = np.where(own.get("tap_max") > own.get("tap_min"), 1, -1) * (
-        tap_position(own) - own.get("tap_nom", 0)
-    )
-    return (
-        own.need(f"u{side + 1}", positive=True)
-        + (own.get("tap_side") == side) * steps * own.get("tap_size", 0)
-    ) / 1e3
+    direction = np.where(own.get("tap_max") > own.get("tap_min"), 1, -1)
+    added = direction * (tap_position(own) - own.get("tap_nom", 0)) * own.get("tap_size", 0)
+    return (own.need(f"u{side + 1}", positive=True) + (own.get("tap_side") == side) * added) / 1e3
 
 
 def _at_tap(own: Component, key: str) -> Floats:
@@ -158,10 +151,8 @@ def _section(unit: _Unit, kv: Floats) -> Section:
     def phases() -> Array:
         earthing = 3 * unit.grounding / kv**2 / [k * k, np.ones(len(k))]  # as seen from the to side
         through = (unit.kinds == _WYE_N).all(axis=0)
-        zero = (
-            _pi(z + earthing.sum(axis=0), y0, k * np.where(unit.clock % 4 == 2, -1, 1))
-            * through[:, None, None]
-        )
+        sign = np.where(unit.clock % 4 == 2, -1, 1)
+        zero = _pi(z + earthing.sum(axis=0), y0, k * sign) * through[:, None, None]
         for side, (own, other) in enumerate((unit.kinds, unit.kinds[::-1])):
             inner = np.where(
                 own == _ZIGZAG_N, 10 / z, (own == _WYE_N) * ((other == _DELTA) / z + ~through * y0)

@@ -44,7 +44,7 @@ def network_of_document(
     if document["type"] != "input" or not isinstance(document["data"], dict):
         raise InputError(
             f"this is a power-grid-model dataset of the type {document['type']!r:.30}; give its "
-            f"input"
+            "input"
         )
     data = Dataset(
         {

@@ -20,11 +20,8 @@ EXPONENTS = np.array([0, 2, 1])  # of the voltage, by a load's type
 def stated_power(data: Dataset, name: str, key: str) -> Floats:
     """In W or var. A value that only updates give is 0 until then."""
     values = data[name].get(key, 0)
-    return (
-        values
-        if values.ndim == 2 or not name.startswith("asym")
-        else np.zeros((data[name].size, 3))
-    )
+    is_whole = values.ndim == 2 or not name.startswith("asym")
+    return values if is_whole else np.zeros((data[name].size, 3))
 
 
 class Grid:
@@ -47,13 +44,8 @@ class Grid:
                     "ConflictVoltage",
                 )
             closed = [own.need(f"{end}_status") != 0 for end in ("from", "to")]
-            self._add(
-                name,
-                ends,
-                closed,
-                getattr(branches, name)(own, self.kv[ends], hertz),
-                own.get("sn", 0),
-            )
+            section = getattr(branches, name)(own, self.kv[ends], hertz)
+            self._add(name, ends, closed, section, own.get("sn", 0))
         if (own := data[THREE_WINDING]).size:
             outer = np.concatenate([data.nodes(THREE_WINDING, f"node_{k}") for k in "123"])
             ends = np.array([outer, np.tile(self._junctions(self.kv[outer[: own.size]]), 3)])
@@ -109,11 +101,8 @@ class Grid:
 
     def shunt_admittance(self, sequence: int) -> Array:
         own = self.data["shunt"]
-        return (
-            (own.need(f"g{sequence}") + 1j * own.need(f"b{sequence}"))
-            * self.kv[self.at["shunt"]] ** 2
-            * self.on["shunt"]
-        )
+        siemens = own.need(f"g{sequence}") + 1j * own.need(f"b{sequence}")
+        return siemens * self.kv[self.at["shunt"]] ** 2 * self.on["shunt"]
 
     @cached_property
     def load_buses(self) -> tuple[dict[str, Array], Array, Array]:
@@ -149,15 +138,11 @@ class Grid:
     def _loads(self, symmetric: bool, size: int) -> dict[str, Any]:
         at = np.concatenate([self.columns_of(name, symmetric) for name in SIGNS])
         weights = np.concatenate(list(map(self.weights, SIGNS)))
-        return {
-            key: np.bincount(
-                at,
-                weights
-                * np.concatenate([stated_power(self.data, name, own).ravel() for name in SIGNS]),
-                size,
-            )
-            for key, own in (("p_load_mw", "p_specified"), ("q_load_mvar", "q_specified"))
-        }
+        found = {}
+        for key, own in (("p_load_mw", "p_specified"), ("q_load_mvar", "q_specified")):
+            stated = [stated_power(self.data, name, own).ravel() for name in SIGNS]
+            found[key] = np.bincount(at, weights * np.concatenate(stated), size)
+        return found
 
     def balanced(self, as_host: bool = False) -> Network:
         """After the components' branches come the sources', and then ties of no impedance."""
@@ -167,13 +152,12 @@ class Grid:
         kv = np.insert(self.kv, self.count, self.kv[nodes[self.count :]])
         on = self.closed[0] | self.closed[1]
         looped = (ends[0] == ends[1]) & self.closed.all(axis=0)
-        cut = (~self.closed & on) | [0 * looped > 0, looped]
+        cut = (~self.closed & on) | [np.zeros_like(looped), looped]
         at = self.at["source"][self.sources]
         first, kv = len(kv), np.r_[kv, kv[ends[cut]], kv[at]]
         ends[cut], behind = first + np.arange(cut.sum()), len(kv) - len(at) + np.arange(len(at))
-        further = np.c_[
-            [behind, at], [nodes[self.count :], self.count + np.arange(extra)], ends[:, looped]
-        ].astype(int)
+        ties = [nodes[self.count :], self.count + np.arange(extra)]
+        further = np.c_[[behind, at], ties, ends[:, looped]].astype(int)
         ids = np.append(
             self.data["node"].ids, self.data["node"].ids.max() + 1 + np.arange(len(kv) - self.count)
         )

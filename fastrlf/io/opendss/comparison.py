@@ -51,7 +51,6 @@ def compare(net: Network, circuit: Circuit, file: str) -> None:
         warn(
             f"the equivalent of {file} differs from OpenDSS's solution: the sources give "
             f"{supplied.real:.4g} MW and {supplied.imag:.4g} Mvar in place of {wanted.real:.4g} "
-            f"and "
-            f"{wanted.imag:.4g}, and the worst bus, {net.bus_ids[worst]}, has "
+            f"and {wanted.imag:.4g}, and the worst bus, {net.bus_ids[worst]}, has "
             f"{result.vm_pu[worst]:.4f} p.u. in place of {theirs[worst]:.4f}{band_note(circuit)}"
         )

@@ -148,8 +148,8 @@ def read_dss(path: Path, primary_only: bool = False, encoding: str | None = None
         _keep_primary(circuit)
     net = _network(circuit, name)
     warn(
-        f"{path.name} is read as a balanced single-phase equivalent: its voltages approximate "
-        f"the mean over the phases, and show no unbalance. For the phases, read it with "
+        f"{path.name} is read as a balanced single-phase equivalent: its voltages approximate the "
+        "mean over the phases, and show no unbalance. For the phases, read it with "
         f"unbalanced=True (--unbalanced){band_note(circuit)}"
     )
     compare(net, circuit, path.name)

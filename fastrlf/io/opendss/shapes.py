@@ -196,7 +196,7 @@ class Shapes:
             if abs(complex(p[0], q[0]) / 1e3 - stated) > 1e-5 * abs(stated) + 1e-9:
                 warn(
                     f"{name} gives {p[0]:.6g} kW in full sun here, and {1e3 * stated.real:.6g} kW "
-                    f"in OpenDSS, or their Q differs"
+                    "in OpenDSS, or their Q differs"
                 )
 
     def _source(self, engine: Any, row: int, name: str) -> None:

@@ -90,8 +90,7 @@ class Grid:
         if len(rows := np.flatnonzero(np.abs(gaps).max(axis=0) > 1e-9)):
             warn(
                 f"at {listing(map(self.wiring.bus.label, rows), len(rows))}, pandapower applies "
-                f"the mean "
-                "of the loads' ZIP shares to all elements, and these are its numbers; "
+                "the mean of the loads' ZIP shares to all elements, and these are its numbers; "
                 "from_pandapower gives each load its own"
             )
 

@@ -40,7 +40,7 @@ def _regulators(
         ):
             raise UnsupportedError(
                 f"{label} moves {table.label(row)}, whose tap is no plain ratio; take it out of "
-                f"service"
+                "service"
             )
         neutral = table.need("tap_neutral", table.ids == index)[row]
         now, *ends = (

@@ -82,7 +82,7 @@ class Columns:
         name = self.header[position]
         return InputError(
             f"the column {name!r:.60} is not understood; {_EXAMPLE} (negative for generation), or "
-            f"leave it out with --ignore"
+            "leave it out with --ignore"
         )
 
     def _check_powers(self) -> None:

@@ -224,7 +224,7 @@ class Profiles:
                     if (differs := table[at, 0] != values[:, 0]).any():
                         raise InputError(
                             f"row {rows[differs.argmax()]}: this time has two source voltages; "
-                            f"give one"
+                            "give one"
                         )
                 del table
             file.seek(0)

@@ -152,7 +152,7 @@ class Table:
             if quantity not in self.columns:
                 raise InputError(
                     f"the {kind} table has no column for {quantity!r} among {header!r:.200}; "
-                    f"rename one, or name them all with "
+                    "rename one, or name them all with "
                     f"{layout.advice(usual_columns(kind, len(header)))}"
                 )
         self._rows: list[Row] = []
@@ -193,7 +193,7 @@ class Table:
                 units = headers.unit_examples(column.quantity, self.kind)
                 raise InputError(
                     f"the column {name!r} states no unit; add one to its header ({units}, ...), or "
-                    f"name the columns with their units, as in "
+                    "name the columns with their units, as in "
                     f"{layout.advice(self._with_units(found))}"
                 )
             elif self.columns.setdefault(column.quantity, (position, column))[0] != position:
@@ -248,7 +248,7 @@ class Table:
             elif any(name.startswith(first[0]) for name in buses):
                 raise InputError(
                     f"row {number}: {first!r:.40} may be a comment or a name; remove the row, or "
-                    f"start the name with an apostrophe"
+                    "start the name with an apostrophe"
                 )
             elif name_key(first.lstrip("#%/ ")) not in buses or self.columns[self._keys[0]][0]:
                 warn(

@@ -2,12 +2,11 @@
 
 import numpy as np
 
+from fastrlf.compiled.blocks import Block, determinant, inverted, times
 from fastrlf.compiled.jit import formula, routine
 from fastrlf.compiled.types import Floats
 from fastrlf.nodal.kernels.frozen import pair
 from fastrlf.nodal.kernels.layout import Factors, Incidence, Tangent
-
-Block = tuple[float, float, float, float]  # row by row
 
 
 @formula
@@ -26,16 +25,6 @@ def set_block(blocks: Floats, k: int, m: Block) -> None:
 def add_block(blocks: Floats, k: int, m: Block, sign: float) -> None:
     a, b, c, d = block_at(blocks, k)
     set_block(blocks, k, (a + sign * m[0], b + sign * m[1], c + sign * m[2], d + sign * m[3]))
-
-
-@formula
-def times(m: Block, n: Block) -> Block:
-    return (
-        m[0] * n[0] + m[1] * n[2],
-        m[0] * n[1] + m[1] * n[3],
-        m[2] * n[0] + m[3] * n[2],
-        m[2] * n[1] + m[3] * n[3],
-    )
 
 
 @formula
@@ -66,10 +55,9 @@ def factorize_blocks(factors: Factors, incidence: Incidence, space: Tangent) -> 
                     target = space.entry_at[np.uint64(rows[np.uint64(e)] - kept)]
                     add_block(lower, target, times(block_at(lower, e - offset), right), -1.0)
                     add_block(upper, target, times(left, block_at(upper, e - offset)), -1.0)
-        a, b, c, d = block_at(space.diagonal, j - kept)
-        scale = 1.0 / (a * d - b * c)
-        negative += scale < 0.0
-        inverse = d * scale, -b * scale, -c * scale, a * scale
+        pivot = block_at(space.diagonal, j - kept)
+        negative += determinant(pivot) < 0.0
+        inverse = inverted(pivot)
         set_block(space.diagonal, j - kept, inverse)
         for e in range(start[j] - offset, start[j + 1] - offset):
             set_block(lower, e, times(block_at(lower, e), inverse))

@@ -44,9 +44,8 @@ def set_branches(wiring: Wiring, changed: Array) -> None:
             own = wiring.conductors[branch.first + i]
             for j in range(branch.size):
                 at = branch.entry + branch.size * i + j
-                value = wiring.stated[at] * (
-                    1.0 / (own.ratio * wiring.conductors[branch.first + j].ratio)
-                )
+                ratios = own.ratio * wiring.conductors[branch.first + j].ratio
+                value = wiring.stated[at] * (1.0 / ratios)
                 wiring.actual[at] = value = (value + own.shunt if i == j else value) * branch.scale
                 largest = max(largest, _size(value))
         for k in range(branch.size):
@@ -70,10 +69,8 @@ def find_islands(wiring: Wiring, leaders: Array) -> None:
             for j in range(branch.size):
                 first = wiring.conductors[branch.first + i].node
                 second = wiring.conductors[branch.first + j].node
-                if (
-                    min(first, second) >= 0
-                    and wiring.actual[branch.entry + branch.size * i + j] != 0
-                ):
+                y = wiring.actual[branch.entry + branch.size * i + j]
+                if min(first, second) >= 0 and y != 0:
                     first, second = _leader(leaders, first), _leader(leaders, second)
                     leaders[max(first, second)] = min(first, second)
     for node in range(len(leaders)):

@@ -120,12 +120,8 @@ def read_scenario(grid: Grid, work: Floats, given: Scenario, row: int, start: Fl
         put_pair(work, slots.powers + 2 * k, share * p, share * q)
     for k in range(len(demand.drives)):
         column = demand.drives[k].unit - demand.loads
-        put_pair(
-            work,
-            slots.available + 2 * k,
-            gather(given.gen_p, row, column),
-            gather(given.gen_q, row, column),
-        )
+        p, q = gather(given.gen_p, row, column), gather(given.gen_q, row, column)
+        put_pair(work, slots.available + 2 * k, p, q)
     for k in range(len(demand.feeds)):
         feed = demand.feeds[k]
         vm = gather(given.source_vm, row, feed.source)
@@ -186,9 +182,8 @@ def frozen_step(grid: Grid, work: Floats, active: Mask) -> Real:
             put_pair(work, slot, re, im)
     largest = total = zero = spread(work, 0.0)
     for j in range(earth - 1, factors.kept - 1, -1):
-        re, im = less_product(
-            zero, zero, -factors.inverse[np.uint64(j)], pair(work, currents + 2 * j)
-        )
+        current = pair(work, currents + 2 * j)
+        re, im = less_product(zero, zero, -factors.inverse[np.uint64(j)], current)
         put_pair(work, currents + 2 * j, 0.0, 0.0)
         (re, im), (re_old, im_old) = from_later(factors, work, j, re, im), pair(work, 2 * j)
         put_pair(work, 2 * j, update(active, re, re_old), update(active, im, im_old))

@@ -4,22 +4,11 @@ A subtree reduces to the form [a c'; c -D] in its node's (dv, dλ). The voltage 
 its multiplier. A branch leaves the pivot [H B'; B -D] in (dP, dQ, dλ), where B is near -1.
 """
 
+from fastrlf.compiled.blocks import Block, determinant, inverted, times
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.types import Floats
 from fastrlf.optimal.kernels.layout import Problem, State
 from fastrlf.optimal.kernels.model import TOPIC
-
-Block = tuple[float, float, float, float]
-
-
-@formula
-def _times(m: Block, n: Block) -> Block:
-    return (
-        m[0] * n[0] + m[1] * n[2],
-        m[0] * n[1] + m[1] * n[3],
-        m[2] * n[0] + m[3] * n[2],
-        m[2] * n[1] + m[3] * n[3],
-    )
 
 
 @formula
@@ -28,15 +17,9 @@ def _turned(m: Block) -> Block:
 
 
 @formula
-def _inverse(m: Block) -> Block:
-    scale = 1.0 / (m[0] * m[3] - m[1] * m[2])
-    return m[3] * scale, -m[1] * scale, -m[2] * scale, m[0] * scale
-
-
-@formula
 def _negatives(m: Block) -> int:
     """Of the eigenvalues of a symmetric block."""
-    return 1 if m[0] * m[3] < m[1] * m[2] else 2 if m[0] + m[3] < 0.0 else 0
+    return 1 if determinant(m) < 0.0 else 2 if m[0] + m[3] < 0.0 else 0
 
 
 @formula
@@ -63,7 +46,7 @@ def _unit(problem: Problem, state: State, k: int, shift: float) -> None:
         both * h[row, 0, 1],
         h[row, 1, 1] + shift if unit.free_q else 1.0,
     )
-    m = _inverse((own[0] * (1.0 + 1e-14), own[1], own[2], own[3] * (1.0 + 1e-14)))
+    m = inverted((own[0] * (1.0 + 1e-14), own[1], own[2], own[3] * (1.0 + 1e-14)))
     m = m[0] * unit.free_p, m[1], m[2], m[3] * unit.free_q
     _store(state.inverse, n + k, 0, 0, m, 1.0)
     state.inverse[n + k, 2, 2], state.inverse[n + k, 2, 0] = by_cost, h[row, 0, 2] * by_cost
@@ -80,12 +63,12 @@ def _branch(problem: Problem, state: State, j: int) -> int:
     curved = h[row, 0, 0] + own.a * t0 * t0, cross, cross, h[row, 1, 1] + own.a * t1 * t1
     by_p = by[j, 0, 0] + own.c0 * t0, by[j, 0, 1] + own.c0 * t1
     by_q = by[j, 1, 0] + own.c1 * t0, by[j, 1, 1] + own.c1 * t1
-    b = _inverse(by_p + by_q)
-    g, d = _times(_turned(b), _times(curved, b)), (own.d00, own.d01, own.d01, own.d11)
-    dg = _times(d, g)
-    e = _inverse((1.0 + dg[0], dg[1], dg[2], 1.0 + dg[3]))
-    be, ge, m = _times(b, e), _times(g, e), state.inverse
-    _store(m, j, 0, 0, _times(_times(be, d), _turned(b)), 1.0)
+    b = inverted(by_p + by_q)
+    g, d = times(_turned(b), times(curved, b)), (own.d00, own.d01, own.d01, own.d11)
+    dg = times(d, g)
+    e = inverted((1.0 + dg[0], dg[1], dg[2], 1.0 + dg[3]))
+    be, ge, m = times(b, e), times(g, e), state.inverse
+    _store(m, j, 0, 0, times(times(be, d), _turned(b)), 1.0)
     _store(m, j, 0, 2, be, 1.0)
     _store(m, j, 2, 0, _turned(be), 1.0)
     _store(m, j, 2, 2, ge, -1.0)
@@ -102,7 +85,7 @@ def _branch(problem: Problem, state: State, j: int) -> int:
     form.c0, form.c1 = form.c0 - x[0], form.c1 - x[1]
     form.d00, form.d11 = form.d00 + m[j, 0, 0], form.d11 + m[j, 1, 1]
     form.d01 += 0.5 * (m[j, 0, 1] + m[j, 1, 0])
-    if e[0] * e[3] > e[1] * e[2] and dg[0] + dg[3] > -2.0:
+    if determinant(e) > 0.0 and dg[0] + dg[3] > -2.0:
         return 2
     return _negatives(g) + _negatives((-ge[0], -ge[1], -ge[2], -ge[3]))
 
@@ -127,7 +110,7 @@ def factorize(problem: Problem, state: State, shift: float) -> int:
             negative += _branch(problem, state, j)
             continue
         own = state.pivots[j]
-        d = _inverse((own.d00 + 1e-14, own.d01, own.d01, own.d11 + 1e-14))
+        d = inverted((own.d00 + 1e-14, own.d01, own.d01, own.d11 + 1e-14))
         own.u0, own.u1 = d[0] * own.c0 + d[1] * own.c1, d[2] * own.c0 + d[3] * own.c1
         pivot = own.a + shift + own.c0 * own.u0 + own.c1 * own.u1
         own.t0 = 0.0 if problem.nodes[j].held else 1.0 / pivot

@@ -56,7 +56,7 @@ def _border_residual(problem: Problem, x: Floats, scratch: Scratch) -> None:
         node, j = problem.nodes[spine[s].node], spine[s].node - roots
         w = node.k * voltage(problem, x, node.parent)
         a, b = x[j] / w, x[count + j] / w
-        angles[s, 0] = angles[spine[s].up, 0] + angle_step(node, a, b)
+        angles[s, 0] = angles[spine[s].up, 0] + angle_step(node, a, b, 1.0)
         angles[s, 1], angles[s, 2], angles[s, 3] = angle_slopes(node, a, b, w)
     for k in range(len(problem.borders)):
         border, power = problem.borders[k], x[4 * count + k]

@@ -94,7 +94,7 @@ def _linearize_spine(plan: Plan, extras: Extras, work: Floats, old: int, new: in
         p, q = get(work, flow + P0), get(work, flow + Q0)
         own = extras.factors + FACTORS * s + PAIR
         put(work, own, v_p * p + v_q * q)
-        put(work, own + 1, angle_step(node, a, b) + angle_p * p + angle_q * q)
+        put(work, own + 1, angle_step(node, a, b, 1.0) + angle_p * p + angle_q * q)
 
 
 @routine
@@ -236,10 +236,8 @@ def trace_spine(plan: Plan, extras: Extras, work: Floats, point: int, has_flows:
         if s >= plan.roots:
             node = plan.nodes[np.uint64(j)]
             a, b = get(work, point + POINT * j + A), get(work, point + POINT * j + B)
-            if has_flows:
-                inverse = 1.0 / (node.k * get(work, pairs + FACTORS * up))
-                a, b = a * inverse, b * inverse
-            angle = get(work, pairs + FACTORS * up + 1) + angle_step(node, a, b)
+            w = node.k * get(work, pairs + FACTORS * up) if has_flows else spread(work, 1.0)
+            angle = get(work, pairs + FACTORS * up + 1) + angle_step(node, a, b, w)
         put(work, pairs + FACTORS * s, get(work, point + POINT * j + V))
         put(work, pairs + FACTORS * s + 1, angle)
 

@@ -121,9 +121,9 @@ def transfer(node: Node, a: Real, b: Real, p1: Real, q1: Real) -> tuple[Real, Re
 
 
 @formula
-def voltage_ratio(node: Node, a: Real, b: Real) -> tuple[Real, Real]:
-    """The real and imaginary part of 1 - z conj(S) / w: the phasor ratio across the impedance."""
-    return 1.0 - node.r * a - node.x * b, node.r * b - node.x * a
+def voltage_ratio(node: Node, p: Real, q: Real, w: Real) -> tuple[Real, Real]:
+    """The parts of w - z conj(S): w times the phasor ratio across the impedance."""
+    return w - node.r * p - node.x * q, node.r * q - node.x * p
 
 
 @formula
@@ -140,9 +140,9 @@ def argument(real: Real, imaginary: Real) -> Real:
 
 
 @formula
-def angle_step(node: Node, a: Real, b: Real) -> Real:
-    """The angle gained across the impedance, in radians."""
-    real, imaginary = voltage_ratio(node, a, b)
+def angle_step(node: Node, p: Real, q: Real, w: Real) -> Real:
+    """The angle gained across the impedance, in radians. (a, b, 1) gives the same."""
+    real, imaginary = voltage_ratio(node, p, q, w)
     return argument(real, imaginary)
 
 
@@ -159,7 +159,7 @@ def turned(angle: Real, turn: Real, radians: Real) -> Real:
 @formula
 def angle_slopes(node: Node, a: Real, b: Real, w: Real) -> tuple[Real, Real, Real]:
     """The derivatives of `angle_step` by P, Q and v_i."""
-    real, imaginary = voltage_ratio(node, a, b)
+    real, imaginary = voltage_ratio(node, a, b, 1.0)
     scale = 1.0 / ((real * real + imaginary * imaginary) * w)
     by_p = (node.r * imaginary - node.x * real) * scale
     by_q = (node.r * real + node.x * imaginary) * scale

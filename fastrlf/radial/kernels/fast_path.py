@@ -181,7 +181,7 @@ def solve_one(
     point, status, iterations, upright = descend(
         plan, extras, blocks, work, True, upright, stopping
     )
-    write_voltages(plan, blocks, work, point, status == CONVERGED, voltages, 0)
+    write_voltages(plan, blocks, work, (point, False), status == CONVERGED, voltages, 0)
     return point, np.int64(status), np.int64(iterations), upright  # type: ignore[return-value]
 
 

@@ -14,7 +14,7 @@ from fastrlf.radial.kernels.outputs import (
     write_powers,
     write_voltages,
 )
-from fastrlf.radial.kernels.sweeps import sweep
+from fastrlf.radial.kernels.sweeps import divide_flows, sweep
 
 
 @routine
@@ -84,8 +84,11 @@ def solve_many(
         scatter(out.outcome, row, 1, iterations)
         if is_frozen and not any_lane(solved):
             continue
+        has_flows = is_frozen and not (len(plan.recovery) or out.supply.size)
+        if is_frozen and not has_flows:
+            divide_flows(plan, work)
         if out.vm.size:
-            write_voltages(plan, None, work, point, solved, (out.vm, out.va), row)
+            write_voltages(plan, None, work, (point, has_flows), solved, (out.vm, out.va), row)
         if batch.watch.limits.size:
             watch_voltages(plan, work, point, solved, out.summary, batch.watch, row)
             watch_loadings(batch.flows, work, point, solved, out.summary, batch.watch, row)

@@ -86,13 +86,13 @@ def write_voltages(
     plan: Plan,
     blocks: Blocks | None,
     work: Floats,
-    point: int,
+    found: tuple[int, bool],
     solved: Mask,
     out: tuple[Floats, Floats],
     row: int,
 ) -> None:
-    """Magnitudes, and angles in degrees."""
-    blank, (vm, va) = where(solved, 0.0, np.nan), out
+    """Magnitudes, and angles in degrees. `found` is a point, and whether it holds P and Q."""
+    blank, (point, has_flows), (vm, va) = where(solved, 0.0, np.nan), found, out
     for j in range(plan.roots):
         put(work, point + POINT * j + A, 0.0)
         put(work, point + POINT * j + B, 0.0)
@@ -101,7 +101,10 @@ def write_voltages(
         first, middle, end = run_at(plan, blocks, run)
         for j in range(first, middle):
             node, own = plan.nodes[np.uint64(j)], point + POINT * j
-            step = angle_step(node, get(work, own + A), get(work, own + B))
+            w = spread(work, 1.0)
+            if work.ndim == 2 and has_flows:
+                w = node.k * get(work, point + POINT * node.parent + V)
+            step = angle_step(node, get(work, own + A), get(work, own + B), w)
             above = get(work, point + POINT * node.parent + ANGLE)
             put(work, own + ANGLE, turned(above, node.turn, step))
         if blocks is not None:
@@ -246,7 +249,7 @@ def write_powers(
 
 @kernel("the paper's methods")
 def voltages_of_one(plan: Plan, work: Floats, solved: bool, vm: Floats, va: Floats) -> None:
-    write_voltages(plan, None, work, 0, solved, (vm, va), 0)
+    write_voltages(plan, None, work, (0, False), solved, (vm, va), 0)
 
 
 @kernel("single solves")

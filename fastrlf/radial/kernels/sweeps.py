@@ -4,7 +4,7 @@ Going up, each branch takes its current from the last voltage, and notes its dro
 drops give the next voltages. That is a fifth of the arithmetic of a step on the true tangent, and
 gains about two digits. Steps that contract cannot end at a low-voltage solution.
 
-While they run, the first point holds P, Q, v and the drop of each node. The powers that the borders
+The first point holds P, Q, v and the drop of each node. The powers that the borders
 draw lie in the first two factors of the spine, and move by one constant matrix.
 """
 
@@ -28,7 +28,7 @@ from fastrlf.compiled.lanes import (
 from fastrlf.compiled.rules import settled
 from fastrlf.compiled.types import BAD_INPUT, BAD_PIVOT, CONVERGED, RUNNING, Floats, Stopping
 from fastrlf.radial.kernels.borders import draw, mismatch, pin_limits, trace_spine
-from fastrlf.radial.kernels.elimination import demand, flatten
+from fastrlf.radial.kernels.elimination import demand
 from fastrlf.radial.kernels.equations import cone, far_voltage, gap_cost
 from fastrlf.radial.kernels.layout import FACTORS, GAP, POINT, A, B, Extras, Plan, V
 
@@ -39,8 +39,8 @@ _SLOWEST = 0.3  # a rate at which the true tangent is quicker
 
 
 @routine
-def _up(plan: Plan, extras: Extras | None, work: Floats, active: Mask, weighs: bool) -> Real:
-    """If it `weighs`, returns the cost of a change of v by 1, through the losses and the shunts."""
+def _up(plan: Plan, extras: Extras | None, work: Floats, active: Mask, is_first: bool) -> Real:
+    """The first returns the cost of a change of v by 1, through the losses and the shunts."""
     for slot in range(plan.ring, plan.ring + 2 * (plan.ring_mask + 1)):
         put(work, slot, 0.0)
     weight, s = spread(work, 0.0), 0
@@ -48,6 +48,8 @@ def _up(plan: Plan, extras: Extras | None, work: Floats, active: Mask, weighs: b
         s = max(len(extras.spine) - 1, 0)
     for j in range(len(plan.nodes) - 1, plan.roots - 1, -1):
         node, own, sums = plan.nodes[np.uint64(j)], POINT * j, plan.ring + 2 * (j & plan.ring_mask)
+        if is_first:
+            put(work, own + V, get(work, V))
         (p, q, p1, q1), v = demand(plan, extras, work, 0, j), get(work, own + V)
         p, q, inverse = p + p1 * v, q + q1 * v, 1.0 / v
         if extras is not None:
@@ -65,21 +67,23 @@ def _up(plan: Plan, extras: Extras | None, work: Floats, active: Mask, weighs: b
         put(work, own + A, update(active, p, get(work, own + A)))
         put(work, own + B, update(active, q, get(work, own + B)))
         put(work, own + GAP, far_voltage(node, 0.0, p, q, current))
-        if weighs:
+        if is_first:
             weight = weight + (gap_cost(node, current) + (p1 * p1 + q1 * q1))
     return weight
 
 
 @routine
 def _down(plan: Plan, work: Floats, active: Mask) -> tuple[Real, Real]:
-    """Returns the largest change of v, and the lowest v."""
-    change, lowest = spread(work, 0.0), spread(work, 1.0)
+    """Returns the largest change of v, and the lowest v. The first is NaN if any v is."""
+    change = total = spread(work, 0.0)
+    lowest = spread(work, 1.0)
     for j in range(plan.roots, len(plan.nodes)):
         node, before = plan.nodes[np.uint64(j)], get(work, POINT * j + V)
         v = node.k * get(work, POINT * node.parent + V) + get(work, POINT * j + GAP)
         put(work, POINT * j + V, update(active, v, before))
         change, lowest = larger(magnitude(v - before), change), smaller(v, lowest)
-    return change, lowest
+        total = total + v
+    return change + 0.0 * total, lowest
 
 
 @routine
@@ -118,7 +122,6 @@ def sweep(
     stopping: Stopping,
 ) -> tuple[Real, Real]:
     """Solve into the first point. Returns the status and the count; BAD_PIVOT if it gave up."""
-    flatten(plan, work)
     if extras is not None:
         for k in range(len(extras.borders)):
             put(work, extras.powers + k, 0.0)
@@ -138,7 +141,7 @@ def sweep(
         share = moved / (lowest * lowest)  # the currents have grown since they were weighed
         cost = weight * share * share + off * off
         change = 0.5 * moved / sqrt(lowest) + 0.0 * cost + 1e-300  # NaN if anything has run away
-        rate = change / last
+        rate, status = change / last, where(active & ~(change < 1.0), BAD_PIVOT, status)
         if k > 1:
             rate = larger(last / before, rate)
             is_quick = change + off <= _SLOWEST * _SLOWEST * before
@@ -151,11 +154,16 @@ def sweep(
             break
         if extras is not None:
             _move_borders(extras, work, status == RUNNING)
+    if extras is not None:
+        status = where(pin_limits(extras, work, 0, status == CONVERGED, tol), BAD_PIVOT, status)
+    return where(status == RUNNING, BAD_PIVOT, status), iterations
+
+
+@routine
+def divide_flows(plan: Plan, work: Floats) -> None:
+    """Turn P and Q into a and b, as every other point has them."""
     for j in range(plan.roots, len(plan.nodes)):
         node = plan.nodes[np.uint64(j)]
         inverse = 1.0 / (node.k * get(work, POINT * node.parent + V))
         put(work, POINT * j + A, get(work, POINT * j + A) * inverse)
         put(work, POINT * j + B, get(work, POINT * j + B) * inverse)
-    if extras is not None:
-        status = where(pin_limits(extras, work, 0, status == CONVERGED, tol), BAD_PIVOT, status)
-    return where(status == RUNNING, BAD_PIVOT, status), iterations

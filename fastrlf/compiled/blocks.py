@@ -1,0 +1,23 @@
+"""Real 2 by 2 matrices as tuples, row by row."""
+
+from fastrlf.compiled.jit import formula
+
+Block = tuple[float, float, float, float]
+
+
+@formula
+def times(m: Block, n: Block) -> Block:
+    first = m[0] * n[0] + m[1] * n[2], m[0] * n[1] + m[1] * n[3]
+    second = m[2] * n[0] + m[3] * n[2], m[2] * n[1] + m[3] * n[3]
+    return first + second
+
+
+@formula
+def determinant(m: Block) -> float:
+    return m[0] * m[3] - m[1] * m[2]
+
+
+@formula
+def inverted(m: Block) -> Block:
+    scale = 1.0 / determinant(m)
+    return m[3] * scale, -m[1] * scale, -m[2] * scale, m[0] * scale
