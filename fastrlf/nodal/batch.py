@@ -18,7 +18,7 @@ from fastrlf.compiled.types import (
     aligned,
     result_table,
 )
-from fastrlf.compiled.watch import CURTAILED, SUMMARY, new_watch, summarize
+from fastrlf.compiled.watch import CURTAILED, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.nodal import balanced
@@ -60,10 +60,15 @@ class NodalLanes:
         self.states = np.tile(prepared.panel.initial.values, (count, 1))
         self.operations = np.zeros(self.states.shape, int)
         self.stated = np.empty((count, len(model.generation.p) * flows))
-        self.effort, self.workers = 3 * prepared.circuit.count, list[_Worker]()
+        nodes, removed = prepared.circuit.count, prepared.circuit.grid.factors.kept
+        self.effort = nodes + 2 * (nodes - removed)
+        # No worker is kept: that cycle would hold each batch's memory until a full collection.
+        self._watches: list[Watch] = []
 
     def worker(self) -> Callable[[slice, Source], Floats]:
-        self.workers.append(worker := _Worker(self))
+        worker = _Worker(self)
+        self._watches += worker.watches
+        self._runner = worker.runner
         return worker.solve
 
     def results(self) -> dict[str, Any]:
@@ -82,12 +87,13 @@ class NodalLanes:
         if "flows" in wanted or "summary" in wanted:
             found |= supply_of(out)
         if "summary" in wanted:
-            watches = [watch for worker in self.workers for watch in worker.watches]
-            found |= summarize(voltage_ids(net), out.summary, watches, is_rated(self.prepared))
+            found |= summarize(
+                voltage_ids(net), out.summary, self._watches, is_rated(self.prepared)
+            )
             found["curtailed_mw"] = out.summary[:, CURTAILED]
         if self.hours is not None:
             found["final_network"] = self.prepared.panel.network_in(
-                net, self.workers[0].runner.state, len(out.outcome)
+                net, self._runner.state, len(out.outcome)
             )
         return found
 

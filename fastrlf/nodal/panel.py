@@ -90,8 +90,8 @@ class Panel:
     """What never changes. `connect` completes it once the circuit is built."""
 
     def __init__(self, net: AnyNetwork, model: Model) -> None:
-        (taps, self._taps) = _of_kind(net, TapRegulator)
-        (banks, self._banks) = _of_kind(net, CapacitorControl)
+        taps, self._taps = _of_kind(net, TapRegulator)
+        banks, self._banks = _of_kind(net, CapacitorControl)
         stores, self.stores = _of_kind(net, Storage)
         self.names, self.moves = [each.name for each in net.controls], bool(taps or banks)
         self.initial = State(
@@ -114,12 +114,10 @@ class Panel:
             self._windings[row] = terminal_conductors(model, site.branch, terminal), control.step
             signs.append(1 if terminal == control.terminal else -1)
         for row, bank in zip(self._banks.tolist(), banks, strict=True):
-            is_hidden = isinstance(net, Network)
-            self._branches[row] = (
-                list(range(hidden, hidden := hidden + bank.steps))
-                if is_hidden
-                else step_branches(net, bank)
-            )
+            if isinstance(net, Network):
+                self._branches[row] = list(range(hidden, hidden := hidden + bank.steps))
+            else:
+                self._branches[row] = step_branches(net, bank)
         pairs = [(branch, self.names[row]) for row, own in self._branches.items() for branch in own]
         _require_own([branch for branch, _ in pairs], [name for _, name in pairs], "branch")
         self.switched = np.array(

@@ -164,3 +164,17 @@ def test_no_change_is_missed_between_calls():
         runpp_3ph(net)
         expected = fastrlf.solve(from_pandapower(net, unbalanced=True), tol=1e-9).vm_pu
         assert_allclose(net.res_bus_3ph[VM].to_numpy().ravel(), expected, atol=2e-8)
+
+
+def test_mag0_percent_means_what_the_installed_version_means(monkeypatch, tmp_path):
+    net = pp.networks.ieee_european_lv_asymmetric()
+    expected = fastrlf.solve(from_pandapower(net, unbalanced=True)).vm_pu
+    net.trafo["mag0_percent"] /= 100
+    net["version"] = "3.3.3"
+    pp.to_json(net, str(tmp_path / "old.json"))
+    with pytest.warns(fastrlf.FastrlfWarning, match="took mag0_percent for a ratio"):
+        read = fastrlf.read(tmp_path / "old.json", unbalanced=True)
+    assert np.abs(fastrlf.solve(read).vm_pu - expected).max() > 1e-3
+    monkeypatch.setattr(pp, "__version__", "3.3.3")
+    found = fastrlf.solve(from_pandapower(net, unbalanced=True)).vm_pu
+    np.testing.assert_allclose(found, expected, atol=1e-12)

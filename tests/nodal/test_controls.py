@@ -1,5 +1,7 @@
 """Controls and series against OpenDSS, their own curves, and loops over `solve`."""
 
+import gc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -244,3 +246,17 @@ def test_a_file_keeps_the_controls(tmp_path):
     assert fastrlf.read(tmp_path / "net.npz").controls == balanced().controls
     with pytest.raises(fastrlf.UnsupportedError, match="controls"):
         fastrlf.write(balanced(), tmp_path / "tables")
+
+
+def test_a_series_leaves_nothing_for_the_garbage_collector():
+    """A year is many series, and a full collection is so rare that their memory would pile up."""
+    net = fastrlf.case("ieee123", unbalanced=True)
+    loads = np.linspace(0.3, 1, 20)[:, None] * net.p_load_mw
+    fastrlf.solve_series(net, loads, outputs="summary")
+    gc.collect()
+    gc.disable()
+    try:
+        assert fastrlf.solve_series(net.replace(), loads, outputs="summary").operations.any()
+        assert gc.collect() == 0
+    finally:
+        gc.enable()

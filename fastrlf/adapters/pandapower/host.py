@@ -1,5 +1,6 @@
 """What the drop-ins owe to pandapower itself: its errors, its frames, and what its loops read."""
 
+import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from fastrlf.errors import (
     optional,
     warn,
 )
-from fastrlf.io.pandapower.tables import Net, Settings, Tables, settings_of
+from fastrlf.io.pandapower.tables import Net, Settings, Tables, has_mag0_as_ratio, settings_of
 from fastrlf.io.pandapower.wiring import Wiring
 from fastrlf.network import ppc as mp
 from fastrlf.network.matrices import two_port
@@ -47,7 +48,10 @@ class _NotModelledError(UnsupportedError, NotImplementedError):
 def tables_of(net: Net, passed: Mapping[str, Any]) -> Tables:
     if not isinstance(net, pandapower.pandapowerNet):
         raise InputError(f"expected a pandapower net, not {type(net).__name__}")
-    return Tables(net, settings_of(net, passed))
+    tables = Tables(net, settings_of(net, passed))
+    if has_mag0_as_ratio(pandapower.__version__):
+        tables.mag0_unit = 1.0
+    return tables
 
 
 def not_default(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,8 +73,16 @@ def hosts_errors() -> Iterator[None]:
 
 
 @cache
-def _header(names: tuple[str, ...]) -> Any:
+def _header(names: tuple[str, ...], by_phase: bool) -> Any:
+    if by_phase and _has_old_losses():
+        names = tuple(re.sub(r"^([pq])l_([abc])_", r"\1_\2_l_", name) for name in names)
     return pandas.Index(names)
+
+
+@cache
+def _has_old_losses() -> bool:
+    """Early versions write p_a_l_mw for pl_a_mw."""
+    return "p_a_l_mw" in pandapower.create_empty_network().get("_empty_res_line_3ph", ())
 
 
 def store(net: Net, name: str, columns: Columns | None, suffix: str = "") -> None:
@@ -78,7 +90,8 @@ def store(net: Net, name: str, columns: Columns | None, suffix: str = "") -> Non
     key, index = f"res_{name}{suffix}", net[name].index
     if columns is not None:
         values = np.array([each() if callable(each) else each for each in columns.values()], float)
-        net[key] = pandas.DataFrame(values.T, index, _header(tuple(columns)).view(), copy=False)
+        header = _header(tuple(columns), bool(suffix))
+        net[key] = pandas.DataFrame(values.T, index, header.view(), copy=False)
     elif key in net:
         old, header = net[key], net.get(f"_empty_{key}", net[key]).columns
         if len(index) or len(old.index) or not old.columns.equals(header):
@@ -92,12 +105,8 @@ def leave_options(net: Net, settings: Settings, passed: Mapping[str, Any]) -> No
     if from_results and len(net["res_bus"]) and not net["res_bus"].index.equals(net["bus"].index):
         raise _RefusedError("init='results' needs res_bus to have the index of bus; leave init out")
     own = {"mode": "pf", "ac": True, "numba": True, "recycle": None, "only_v_results": False}
-    own |= {
-        "init_vm_pu": "flat",
-        "init_va_degree": "dc",
-        "init_results": False,
-        "lightsim2grid": False,
-    }
+    own |= {"init_vm_pu": "flat", "init_va_degree": "dc", "init_results": False}
+    own["lightsim2grid"] = False
     own |= {"delta": settings.delta_q, "p_lim_default": 1e9, "q_lim_default": 1e9}
     plain = {key: value for key, value in passed.items() if np.isscalar(value)}
     net["_options"] = own | settings._asdict() | dict(net.get("user_pf_options") or {}) | plain
@@ -156,14 +165,9 @@ def leave_case(
             internal[key] = csr_matrix(
                 (y[:, end].ravel(), ends.ravel(), 2 * np.arange(len(z) + 1)), (len(z), count)
             )
-        internal |= {
-            "branch": ends,
-            "branch_is": on,
-            "checksum": zlib.crc32(y.tobytes() + ends.tobytes()),
-        }
-        if (net.get("_ppc") or {}).get("internal", {}).get(
-            "checksum", internal["checksum"]
-        ) != internal["checksum"]:
+        checksum = zlib.crc32(y.tobytes() + ends.tobytes())
+        internal |= {"branch": ends, "branch_is": on, "checksum": checksum}
+        if (net.get("_ppc") or {}).get("internal", {}).get("checksum", checksum) != checksum:
             warn(
                 "branches changed in a time series that logs only voltages and derives its flows "
                 "from the last step's branches; use fastrlf's run_timeseries, or pass recycle=False"

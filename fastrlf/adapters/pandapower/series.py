@@ -208,19 +208,13 @@ def run_timeseries(
     """
     host.tables_of(net, kwargs)
     run = kwargs.pop("run", runpp)
-    state = _loop.init_time_series(
-        net,
-        time_steps,
-        continue_on_divergence,
-        verbose,
-        **kwargs,
-        run=_step if run is runpp else run,
-    )
+    arguments = kwargs | {"run": _step if run is runpp else run}
+    state = _loop.init_time_series(net, time_steps, continue_on_divergence, verbose, **arguments)
     try:
         if not (run is runpp and _in_batches(net, state, kwargs)):
             net["_ppc"] = None
             if check_controllers:
-                optional("pandapower.control", "pandapower").control_diagnostic(net)
+                _loop.control_diagnostic(net)
             _loop.run_loop(net, state, **{"output_writer_fct": _log_step} | kwargs)
     finally:
         if "progress_bar" in state:

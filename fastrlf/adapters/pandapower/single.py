@@ -30,13 +30,10 @@ def from_pandapower(
         options: Those of `runpp` that shape the model, such as `trafo_model`.
     """
     grid = Grid(host.tables_of(net, options))
-    network = (
-        with_regulators(grid, unbalanced)
-        if controls
-        else Phases(grid).network()
-        if unbalanced
-        else grid.network()
-    )
+    if controls:
+        network = with_regulators(grid, unbalanced)
+    else:
+        network = Phases(grid).network() if unbalanced else grid.network()
     if not unbalanced:
         grid.warn_of_limits()
     if not grid.tables.settings.distributed_slack:

@@ -6,7 +6,7 @@ from fastrlf.errors import InputError, UnsupportedError, optional, warn
 from fastrlf.io.pandapower.balanced import Grid
 from fastrlf.io.pandapower.decoding import Foreign, PlainTable, decode_net
 from fastrlf.io.pandapower.phases import Phases
-from fastrlf.io.pandapower.tables import KNOWN, Net, Tables, settings_of
+from fastrlf.io.pandapower.tables import KNOWN, Net, Tables, has_mag0_as_ratio, settings_of
 from fastrlf.network.internal import AnyNetwork
 
 
@@ -49,6 +49,11 @@ def network_of_text(text: str, name: str, unbalanced: bool) -> AnyNetwork:
     if isinstance(controllers, PlainTable) and len(controllers.rows):
         warn(f"the controllers of {name} are not run; taps and set points stay as stored")
     if unbalanced:
+        if "mag0_percent" in grid.tables["trafo"] and has_mag0_as_ratio(entries.get("version")):
+            warn(
+                f"{name} is from a pandapower before 3.4, which took mag0_percent for a ratio. It "
+                "is read in percent, as pandapower does now; multiply it by 100 for the old results"
+            )
         return Phases(grid).network()
     grid.warn_of_limits()
     return grid.network()

@@ -51,14 +51,8 @@ def _trafo_zero(grid: Grid) -> Array:
     scale /= table.number("sn_mva", 1) * table.number("parallel", 1)
     z = (real + 1j * np.sqrt(np.maximum(size**2 - real**2, 0))) * scale
     share, rx = table.need("si0_hv_partial", earthed), table.need("mag0_rx", earthed)
-    core = (
-        size
-        * scale
-        * table.need("mag0_percent", earthed, positive=True)
-        / 100
-        * (rx + 1j)
-        / np.hypot(rx, 1)
-    )
+    ratio = table.need("mag0_percent", earthed, positive=True) * grid.tables.mag0_unit
+    core = size * scale * ratio * (rx + 1j) / np.hypot(rx, 1)
     arms = np.array([share * z, (1 - share) * z])
     # The earthing impedance is on the first winding that has a neutral.
     ohms = table.number("rn_ohm", 0) + 1j * table.number("xn_ohm", 0)

@@ -1,5 +1,6 @@
 """The tables of a net as NumPy columns, and the options that shape its model."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -140,7 +141,14 @@ class Table:
         return rows
 
 
+def has_mag0_as_ratio(version: object) -> bool:
+    """Before 3.4, pandapower took `mag0_percent` for a plain ratio."""
+    return [int(part) for part in re.findall(r"\d{1,9}", str(version))[:2]] < [3, 4]
+
+
 class Tables(dict[str, Table]):
+    mag0_unit = 0.01
+
     def __init__(self, net: Net, settings: Settings, changes: Changes | None = None) -> None:
         self.net, self.settings, self.changes = net, settings, changes or {}
 
