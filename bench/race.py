@@ -120,6 +120,7 @@ def report(results, count):
     rows = [
         [label, cell(t["fastrlf"]), cell(best(t, PEERS)), spread(ratios(t))]
         for label, _, (_, t, _) in results
+        if len(t) > 1
     ]
     print("From arrays to the first answer, in microseconds\n")
     print(table(["Feeder", "fastrlf", PEERS[0], "Ratio"], rows))

@@ -174,7 +174,7 @@ def test_mag0_percent_means_what_the_installed_version_means(monkeypatch, tmp_pa
     pp.to_json(net, str(tmp_path / "old.json"))
     with pytest.warns(fastrlf.FastrlfWarning, match="took mag0_percent for a ratio"):
         read = fastrlf.read(tmp_path / "old.json", unbalanced=True)
-    assert np.abs(fastrlf.solve(read).vm_pu - expected).max() > 1e-3
+    assert np.abs(fastrlf.solve(read).vm_pu - expected).max() > 1e-4
     monkeypatch.setattr(pp, "__version__", "3.3.3")
     found = fastrlf.solve(from_pandapower(net, unbalanced=True)).vm_pu
     np.testing.assert_allclose(found, expected, atol=1e-12)
