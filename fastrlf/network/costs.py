@@ -49,9 +49,9 @@ def costs_of_matrix(gencost: Any, count: int) -> dict[str, Any]:
     if rows.ndim != 2 or len(rows) not in (count, 2 * count) or rows.shape[1] < 4:
         return {"gen_cost_per_mw": np.nan}
     for k, (model, _, _, size, *values) in enumerate(rows.tolist()):
-        count = int(size * (3 - model)) if model in (1, 2) and size in range(999) else -1
-        own = values[:count]
-        if len(own) != count or not all(abs(each) < 1e30 for each in own):
+        length = int(size * (3 - model)) if model in (1, 2) and size in range(999) else -1
+        own = values[:length]
+        if len(own) != length or not all(abs(each) < 1e30 for each in own):
             found[k] = np.nan
         elif model == 2:
             found[k] = np.nan if any(own[:-3]) else [*own[::-1], 0, 0, 0][:3]
@@ -60,9 +60,8 @@ def costs_of_matrix(gencost: Any, count: int) -> dict[str, Any]:
         else:
             found[k] = np.nan
     of_p, of_q = found[:count].T, found[count:].T
-    return dict(zip(COST_FIELDS, (of_p[0] + of_q[0], *of_p[1:], *of_q[1:]), strict=True)) | {
-        "gen_cost_points": texts
-    }
+    columns = dict(zip(COST_FIELDS, (of_p[0] + of_q[0], *of_p[1:], *of_q[1:]), strict=True))
+    return columns | {"gen_cost_points": texts}
 
 
 def matrix_of_costs(net: Any, added: int) -> Floats | None:
