@@ -20,6 +20,7 @@ from fastrlf.io.matpower import to_ppc
 from fastrlf.network.internal import places
 
 _HALVINGS = 20  # to the same 1e-6
+_HOSTS_BUSES = 1000  # beyond this, one call of PYPOWER or pandapower takes minutes
 
 
 def with_generators(name):
@@ -121,13 +122,14 @@ def hosts(net):
 
 def optimum(label, net):
     ours, calls = fastrlf.optimize(net).objective, {"fastrlf": lambda: fastrlf.optimize(net)}
-    for name, call in ({"Ipopt": ipopt(net)} | hosts(net)).items():
+    peers = {"Ipopt": ipopt(net)} | (hosts(net) if len(net.bus_ids) <= _HOSTS_BUSES else {})
+    for name, call in peers.items():
         # A failure is not timed.
         with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
             calls |= {name: call} if abs(call() - ours) < 1e-4 * abs(ours) else {}
     times = rounds_of(calls, 3)
     cells = (
-        figure(np.median(times[name]) * 1e3) if name in times else "fails"
+        figure(np.median(times[name]) * 1e3) if name in times else "-"
         for name in ("fastrlf", "Ipopt", "PYPOWER", "pandapower")
     )
     return [
