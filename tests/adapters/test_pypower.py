@@ -1,5 +1,6 @@
 import copy
 import inspect
+import runpy
 
 import numpy as np
 import pytest
@@ -109,9 +110,9 @@ def test_a_case_file_keeps_its_columns_and_saves_whole(tmp_path):
         results, _ = runpf(
             path, api.ppoption(VERBOSE=0, OUT_ALL=0), solvedcase=str(tmp_path / "solved")
         )
-        np.testing.assert_allclose(
-            api.loadcase(str(tmp_path / "solved.py"))["gen"], results["gen"], rtol=1e-8
-        )
+        # PYPOWER's own loadcase cannot read a .py file from Python 3.13 on.
+        saved = runpy.run_path(str(tmp_path / "solved.py"), {"array": np.array})["solved"]()
+        np.testing.assert_allclose(saved["gen"], results["gen"], rtol=1e-8)
     for key, columns in (("bus", [6, 10]), ("gen", [8, 9]), ("branch", [6, 7]), ("gencost", [4])):
         np.testing.assert_allclose(results[key][:, columns], api.case30()[key][:, columns])
     with pytest.raises(fastrlf.InputError, match="it is the input"):

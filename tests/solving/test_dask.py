@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from fastrlf import ConvergenceError, InputError, Network, case, solve_batch
+from fastrlf import ConvergenceError, InputError, Network, case, solve, solve_batch
 
 NET = case("case69")
 P = np.outer(np.linspace(0.2, 2, 50), NET.p_load_mw)
@@ -58,3 +58,10 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path):
         lazy = solve_batch(NET, p.map_blocks(fatal_once, meta=P[:0, :0]), Q)
         np.testing.assert_array_equal(lazy.vm_pu.compute(), expected)
     assert os.path.exists(marker)
+
+
+def test_loads_of_some_buses_stay_lazy():
+    net, loads = case("case33bw"), np.linspace(0, 0.4, 24).reshape(12, 2)
+    lazy = solve_batch(net, da.from_array(loads, (5, -1)), buses=[18, 33])
+    expected = [solve(net.replace(p_load_mw={18: a, 33: b})).vm_pu for a, b in loads]
+    np.testing.assert_allclose(lazy.vm_pu.compute(), expected, atol=1e-8)
