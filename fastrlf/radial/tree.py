@@ -71,7 +71,7 @@ class Tree:
             None if slots else reduce_plan(self.plan, self.own.p, self.own.q, generation)
         )
         self.fits_dense = size <= _MOST_BORDERS and size * len(self.borders.spine) <= _MOST_TRACES
-        self.can_mislead = slots > 0 or bool(min(nodes["r"].min(), nodes["x"].min()) < 0)
+        self._has_slots = slots > 0
         self.work_size = self.plan.size
         if self.extras is not None and self.fits_dense:
             self.work_size = self.extras.matrix + self.extras.width * (size + 1)
@@ -79,6 +79,18 @@ class Tree:
     @cached_property
     def blocks(self) -> Blocks | None:
         return None if len(self.shares) else blocks_of(self.plan)
+
+    @cached_property
+    def can_resonate(self) -> bool:
+        """LinDistFlow turns singular where shunts times the reactances behind them reach 1/2."""
+        raising = self.from_roots(self.nodes["x"]) * self.nodes["b"]
+        return bool(raising[raising > 0].sum() > 0.25)
+
+    @cached_property
+    def can_mislead(self) -> bool:
+        """Whether the warm start may miss a solution."""
+        is_negative = min(self.nodes["r"].min(), self.nodes["x"].min()) < 0
+        return bool(self._has_slots or is_negative or self.can_resonate)
 
     def on_nodes(self, buses: Array, values: Array) -> Floats:
         """Sum values at these buses onto their nodes."""

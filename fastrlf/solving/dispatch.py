@@ -184,14 +184,16 @@ def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solutio
     """A solution that the usual start missed, if the no-load voltages lead to one.
 
     Behind a series capacitor LinDistFlow can ask an absurd Q of a PV bus, and its full step then
-    leaves the basin. From no load every step is searched. The nodal solver raises the load
-    in stages.
+    leaves the basin. From no load every step is searched. Near a resonance only the nodal solver
+    knows the no-load voltages. On its own networks it raises the load in stages.
     """
     is_proposed = options._replace(history=False).is_fast and options.max_iter >= DEFAULT.max_iter
     if failed.code in (CONVERGED, HUNTING) or not (is_proposed and can_mislead(net)):
         return failed
-    if not needs_nodal(net, options):
+    if isinstance(net, Network) and not needs_nodal(net, options):
         found = run(net, inputs, options._replace(flat=True))
+        if found.code != CONVERGED and tree_of(net).can_resonate and not options.history:
+            found = run_nodal(net, inputs, options, None)
         return found if found.code == CONVERGED else failed
     earlier = None
     for share in (0.1, 0.4, 0.7, 0.9, 1.0):

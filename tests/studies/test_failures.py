@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from fastrlf import ConvergenceError, Status, case, loadability, solve
+from fastrlf import ConvergenceError, Status, case, loadability, solve, solve_batch
 from fastrlf.solving import search
 from tests.support import (
     PAPER_CASES,
@@ -145,3 +145,13 @@ def test_no_method_takes_a_critical_point_for_a_solution(method):
     result = solve(two_buses(6, 3), method=method, check=False)
     assert not result.converged
     assert result.iterations < 200_000
+
+
+@pytest.mark.parametrize("b", [2.6, 4, 9])
+def test_a_cable_near_or_past_its_resonance_is_solved(b):
+    z = 0.1 + 0.2j
+    net = two_buses().replace(r_pu=z.real, x_pu=z.imag, p_load_mw=0, q_load_mvar=0)
+    net = net.replace(b_shunt_mvar=[0, b * net.base_mva])
+    expected = abs(1 / (1 + 1j * b * z))
+    assert solve(net).vm_pu[1] == pytest.approx(expected)
+    assert solve_batch(net, np.zeros((3, 2))).vm_pu[:, 1] == pytest.approx(expected)
