@@ -30,6 +30,7 @@ if int(pandapower.__version__.partition(".")[0]) < 3:
         f"this is pandapower {pandapower.__version__}, and fastrlf needs 3.0 or later; upgrade it"
     )
 
+_BR_G = 23  # a column that pandapower adds to MATPOWER's
 Columns = Mapping[str, Array | Callable[[], Array]]  # those that cost time are functions
 
 
@@ -105,11 +106,17 @@ def leave_options(net: Net, settings: Settings, passed: Mapping[str, Any]) -> No
     if from_results and len(net["res_bus"]) and not net["res_bus"].index.equals(net["bus"].index):
         raise _RefusedError("init='results' needs res_bus to have the index of bus; leave init out")
     own = {"mode": "pf", "ac": True, "numba": True, "recycle": None, "only_v_results": False}
-    own |= {"init_vm_pu": "flat", "init_va_degree": "dc", "init_results": False}
+    own |= {"init_vm_pu": "auto", "init_va_degree": "dc", "init_results": False}
     own["lightsim2grid"] = False
     own |= {"delta": settings.delta_q, "p_lim_default": 1e9, "q_lim_default": 1e9}
     plain = {key: value for key, value in passed.items() if np.isscalar(value)}
     net["_options"] = own | settings._asdict() | dict(net.get("user_pf_options") or {}) | plain
+
+
+def leave_start(net: Net, set_points: Floats) -> None:
+    """Where pandapower's solver would start, unless the caller chose."""
+    if isinstance(start := net["_options"]["init_vm_pu"], str) and start == "auto":
+        net["_options"]["init_vm_pu"] = float(set_points.sum()) / max(len(set_points), 1)
 
 
 def add_powers(case: dict[str, Any], wiring: Wiring, result: Any) -> None:
@@ -124,7 +131,8 @@ def add_powers(case: dict[str, Any], wiring: Wiring, result: Any) -> None:
     for key, column in mp.BRANCH_COLUMNS.items():
         branch[:, column] = getattr(network, key)
     branch[:, mp.BRANCH_COLUMNS["b_pu"]] += 2 * network.b_from_pu
-    for column, key in enumerate(FLOWS, 13):
+    branch[:, _BR_G] = 2 * network.g_from_pu
+    for column, key in enumerate(FLOWS, mp.PF):
         branch[:, column] = getattr(result, key)
 
 
@@ -147,7 +155,12 @@ def leave_case(
     ranges = {name: (rows.start, rows.stop) for name, rows in wiring.rows.items()}
     net["_pd2ppc_lookups"] = {"bus": lookup, "branch": ranges}
     internal: dict[str, Any] = {"bus": bus[:count], "baseMVA": wiring.base}
-    case = {"bus": bus, "branch": np.zeros((wiring.count, 17)), "internal": internal, "rows": row}
+    case = {
+        "bus": bus,
+        "branch": np.zeros((wiring.count, _BR_G + 1)),
+        "internal": internal,
+        "rows": row,
+    }
     if flows:
         from scipy.sparse import csr_matrix
 

@@ -94,6 +94,7 @@ def runpp(
     try:
         with host.hosts_errors():
             grid = Grid(tables)
+            host.leave_start(net, grid.units.vm[grid.units.on])
             result, p, q, iterations = solve_as_host(grid)
         supplied = np.ones(len(result.vm_pu), bool)
         supplied[reach_of(result.network).unsupplied] = False

@@ -135,7 +135,7 @@ class Slack:
             share = network.gen_p_mw[running].sum() + self.weights[own].sum() * self.amount
             gap = result.p_source_mw[0] - share
             is_noise = before is not None and abs(gap) > abs(before[1]) / 2
-            if abs(gap) < (1e-6 if is_noise else 1e-9) * max(abs(self.amount), 1):
+            if abs(gap) < (1e-6 * max(abs(self.amount), 1) if is_noise else 1e-9):
                 return result
             slope = slope if before is None else (gap - before[1]) / (self.amount - before[0])
             before, self.amount = (self.amount, gap), self.amount - gap / slope
