@@ -9,7 +9,6 @@ Floats = NDArray[np.float64]
 Array = NDArray[Any]
 
 WIDTH = 8  # scenarios solved at once
-_HUGE_PAGE = 2**18  # in floats
 
 # How an iteration ended. The last three never reach the user.
 CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, HUNTING, RUNNING, BAD_PIVOT, BAD_INPUT = range(8)
@@ -63,17 +62,3 @@ class Stopping(NamedTuple):
 def record(floats: str, integers: str = "", complexes: str = "") -> np.dtype[np.void]:
     kinds = (("c16", complexes), ("f8", floats), ("i4", integers))
     return np.dtype([(name, kind) for kind, names in kinds for name in names.split()], align=True)
-
-
-def aligned(rows: int, columns: int) -> Floats:
-    """An empty array that starts on a cache line, or on a huge page if it fills several."""
-    size = rows * columns
-    boundary = _HUGE_PAGE if size > 2 * _HUGE_PAGE else WIDTH
-    raw = np.empty(size + boundary)
-    skip = -raw.ctypes.data // 8 % boundary
-    return raw[skip : skip + size].reshape(rows, columns)
-
-
-def result_table(rows: int, columns: int) -> Floats:
-    """An empty array for results. Aligning a small one would take longer than it saves."""
-    return aligned(rows, columns) if rows * columns > _HUGE_PAGE else np.empty((rows, columns))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import WIDTH, Array, Floats, aligned
+from fastrlf.compiled.memory import aligned
+from fastrlf.compiled.types import WIDTH, Array, Floats
 
 # Columns of the summary of one scenario.
 VM_MIN, VM_MAX, UNDER, OVER, LOADING, LOSS, CURTAILED = range(7)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastrlf.checks import frozen
+from fastrlf.compiled.memory import aligned, result_array
 from fastrlf.compiled.types import (
     BAD_INPUT,
     BAD_PIVOT,
@@ -15,8 +16,6 @@ from fastrlf.compiled.types import (
     Floats,
     Generation,
     Source,
-    aligned,
-    result_table,
 )
 from fastrlf.compiled.watch import CURTAILED, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
@@ -56,7 +55,7 @@ class NodalLanes:
         widths = [model.shown * ("voltages" in wanted)] * 2 + [model.branches * flows] * 4
         widths += [len(model.units) * flows] * 2 + [conductors * ("conductors" in wanted)] * 4
         widths += [2 * len(model.own.source_vm) * powers, SUMMARY * powers, 2]
-        self.out = Outputs._make([result_table(count, width) for width in widths])
+        self.out = Outputs._make([result_array((count, width)) for width in widths])
         self.states = np.tile(prepared.panel.initial.values, (count, 1))
         self.operations = np.zeros(self.states.shape, int)
         self.stated = np.empty((count, len(model.generation.p) * flows))

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastrlf.checks import frozen
 from fastrlf.compiled.jit import compiled_for
+from fastrlf.compiled.memory import aligned, result_array
 from fastrlf.compiled.types import (
     BAD_PIVOT,
     CONVERGED,
@@ -17,8 +18,6 @@ from fastrlf.compiled.types import (
     Source,
     Sparse,
     Stopping,
-    aligned,
-    result_table,
 )
 from fastrlf.compiled.watch import LOSS, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
@@ -90,7 +89,7 @@ class TreeLanes:
         branches = len(net.from_bus) * ("flows" in wanted)
         supplies = (2 * tree.roots + len(tree.borders.records)) * powers
         widths = [buses] * 2 + [branches] * 4 + [supplies, SUMMARY * powers, 2]
-        self._out = Outputs._make([result_table(count, width) for width in widths])
+        self._out = Outputs._make([result_array((count, width)) for width in widths])
         self._extras = tree.extras_for(q_limits)
         self._response = response = prepared(net, _response)
         forests = [(tree.plan, flows_for(net, "summary" in wanted) if powers else NO_FLOWS)]

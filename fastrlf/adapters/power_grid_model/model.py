@@ -22,6 +22,7 @@ from fastrlf.adapters.power_grid_model.updates import (
     product,
     updates_of,
 )
+from fastrlf.compiled.memory import result_array
 from fastrlf.compiled.types import Array
 from fastrlf.errors import (
     ConvergenceError,
@@ -216,10 +217,10 @@ class PowerGridModel:
             if name in MODELLED and shape[1]:
                 is_all = isinstance(keys, _host.ComponentAttributeFilterOptions)
                 if keys is None:
-                    found[name] = np.empty(shape, kind)
+                    found[name] = result_array(shape, kind)
                 else:
                     names = kind.names if is_all else map(name_of, keys)
-                    found[name] = {key: np.empty(shape, kind[key]) for key in names}
+                    found[name] = {key: result_array(shape, kind[key]) for key in names}
         return found
 
     def calculate_power_flow(
