@@ -79,7 +79,8 @@ def note_voltage(watch: Watch, bus: int, v: Real, so_far: Extremes) -> Extremes:
     """Take the squared voltage of a bus into the extremes of its scenario, and of that bus."""
     (low, low_bus), high, under, over = so_far
     lowest, highest = watch.limits[np.uint64(bus), 0], watch.limits[np.uint64(bus), 1]
-    if any_lane((v < lowest * lowest) | (v > highest * abs(highest))):
+    floor, ceiling = lowest - under[0], highest + over[0]  # roots are slow, so only past these
+    if any_lane((v < floor * floor) | (v > ceiling * magnitude(ceiling))):
         under, over = higher(lowest - sqrt(v), bus, under), higher(sqrt(v) - highest, bus, over)
     put(watch.voltages, 2 * bus, smaller(v, get(watch.voltages, 2 * bus)))
     put(watch.voltages, 2 * bus + 1, larger(v, get(watch.voltages, 2 * bus + 1)))

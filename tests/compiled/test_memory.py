@@ -35,4 +35,5 @@ def test_a_failed_scenario_shows_nothing_of_an_earlier_batch():
     outputs = ["voltages", "flows"]
     solve_batch(NET, P, outputs=outputs)
     found = solve_batch(NET, 100 * P, outputs=outputs, check=False)
-    assert np.isnan(found.vm_pu).all() and np.isnan(found.p_from_mw).all()
+    assert np.isnan(found.vm_pu).all()
+    assert np.isnan(found.p_from_mw).all()

@@ -86,6 +86,19 @@ def test_reactive_limits_hold_in_single_solves_and_in_lanes(seed):
         np.testing.assert_allclose(many.q_gen_mvar[row], result.q_gen_mvar, atol=2e-6)
 
 
+@given(seeds)
+def test_a_batch_closes_a_short_spine_as_single_solves_do(seed):
+    net = meshed(seed, size=300, reach=300, zip_loads=seed % 5 == 0)
+    factors = np.random.default_rng(seed).uniform(0, 6, (11, 1))
+    p, q = factors * net.p_load_mw, factors * net.q_load_mvar
+    found = solve_batch(net, p, q, outputs=["voltages", "flows"], check=False)
+    for row in range(len(p)):
+        exact = solve(net, p[row], q[row], tol=1e-10, check=False)
+        np.testing.assert_allclose(found.vm_pu[row], exact.vm_pu, rtol=0, atol=3e-8)
+        for key in FLOWS:
+            np.testing.assert_allclose(getattr(found, key)[row], getattr(exact, key), atol=1e-5)
+
+
 def test_generators_on_one_bus_share_by_range():
     net = two_buses(
         gen_bus=[2, 2, 2, 2, 1, 1],

@@ -30,6 +30,7 @@ from fastrlf.compiled.types import Floats
 from fastrlf.radial.kernels.equations import angle_slopes, angle_step, transfer, voltage_slopes
 from fastrlf.radial.kernels.layout import (
     FACTORS,
+    GAP,
     LOOP_P,
     LOOP_Q,
     P0,
@@ -228,17 +229,18 @@ def close_borders(
 
 @routine
 def trace_spine(plan: Plan, extras: Extras, work: Floats, point: int, has_flows: bool) -> None:
-    """Note v and the angle along the spine. With `has_flows` the point holds P and Q, not a, b."""
+    """Note v and the angle along the spine. With `has_flows` the point holds P, Q and the drop."""
     pairs = extras.factors + PAIR
     for s in range(len(extras.spine)):
         j, up = np.int64(extras.spine[s].node), extras.spine[s].up
-        angle = spread(work, 0.0)
+        v, angle = get(work, point + POINT * j + V), spread(work, 0.0)
         if s >= plan.roots:
             node = plan.nodes[np.uint64(j)]
             a, b = get(work, point + POINT * j + A), get(work, point + POINT * j + B)
             w = node.k * get(work, pairs + FACTORS * up) if has_flows else spread(work, 1.0)
             angle = get(work, pairs + FACTORS * up + 1) + angle_step(node, a, b, w)
-        put(work, pairs + FACTORS * s, get(work, point + POINT * j + V))
+            v = w + get(work, point + POINT * j + GAP) if has_flows else v
+        put(work, pairs + FACTORS * s, v)
         put(work, pairs + FACTORS * s + 1, angle)
 
 

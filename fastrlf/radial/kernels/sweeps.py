@@ -5,7 +5,8 @@ drops give the next voltages. That is a fifth of the arithmetic of a step on the
 gains about two digits. Steps that contract cannot end at a low-voltage solution.
 
 The first point holds P, Q, v and the drop of each node. The powers that the borders
-draw lie in the first two factors of the spine, and move by one constant matrix.
+draw lie in the first two factors of the spine, and move by one constant matrix. The next two
+factors hold the moves that are still to be carried up.
 """
 
 import numpy as np
@@ -14,11 +15,13 @@ from fastrlf.compiled.jit import formula, routine
 from fastrlf.compiled.lanes import (
     Mask,
     Real,
+    add_four,
     any_lane,
     get,
     larger,
     magnitude,
     put,
+    put_four,
     smaller,
     spread,
     sqrt,
@@ -36,6 +39,8 @@ from fastrlf.radial.kernels.layout import FACTORS, GAP, POINT, A, B, Extras, Pla
 # their error is this share of it.
 _ERROR = 0.01
 _SLOWEST = 0.3  # a rate at which the true tangent is quicker
+_SHORT_SPINE = 4  # times fewer nodes than the forest, so that passes along it cost little
+_MOVED = 2
 
 
 @routine
@@ -110,6 +115,31 @@ def _move_borders(extras: Extras, work: Floats, active: Mask) -> None:
         move = where(active, get(work, extras.matrix + k), 0.0)
         put(work, extras.powers + k, get(work, extras.powers + k) + move)
         draw(extras, work, k, extras.factors, FACTORS, 1, move)
+        draw(extras, work, k, extras.factors + _MOVED, FACTORS, 1, move)
+
+
+@routine
+def _close_spine(plan: Plan, extras: Extras, work: Floats, response: Floats, active: Mask) -> Real:
+    """Move the borders before the pass down, which saves steps. Returns the first mismatch."""
+    first = spread(work, 0.0)
+    for count in range(2):
+        for s in range(len(extras.spine)):
+            put_four(work, extras.factors + FACTORS * s + _MOVED, (0.0, 0.0, 0.0, 0.0))
+        off = _correct(plan, extras, work, response)
+        first = first if count else off
+        _move_borders(extras, work, active)
+        for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
+            j, moved = np.int64(extras.spine[s].node), extras.factors + _MOVED
+            node, own = plan.nodes[np.uint64(j)], POINT * j
+            dp, dq = get(work, moved + FACTORS * s), get(work, moved + FACTORS * s + 1)
+            p, q, v = get(work, own + A), get(work, own + B), get(work, own + V)
+            more = where(active, (cone(p + dp, q + dq, 1.0) - cone(p, q, 1.0)) / v, 0.0)
+            dp, dq = dp + node.r * more, dq + node.x * more
+            add_four(work, own, (dp, dq, spread(work, 0.0), far_voltage(node, 0.0, dp, dq, more)))
+            above = moved + FACTORS * extras.spine[s].up
+            put(work, above, get(work, above) + dp)
+            put(work, above + 1, get(work, above + 1) + dq)
+    return first
 
 
 @routine
@@ -130,17 +160,21 @@ def sweep(
             put(work, extras.factors + FACTORS * s, 0.0)
             put(work, extras.factors + FACTORS * s + 1, 0.0)
     status, tol = where(valid, RUNNING, BAD_INPUT), stopping.tol
-    iterations = last = before = off = weight = spread(work, 0.0)
+    iterations = last = before = off = ahead = weight = spread(work, 0.0)
     for k in range(stopping.max_iter):
         active = status == RUNNING
         weight = weight + _up(plan, extras, work, active, k == 0)
+        if extras is not None:
+            if len(extras.borders) and _SHORT_SPINE * len(extras.spine) < len(plan.nodes):
+                ahead = _close_spine(plan, extras, work, response, active)
         moved, lowest = _down(plan, work, active)
         if extras is not None:
             off = _correct(plan, extras, work, response)
         iterations = iterations + where(active, 1.0, 0.0)
         share = moved / (lowest * lowest)  # the currents have grown since they were weighed
         cost = weight * share * share + off * off
-        change = 0.5 * moved / sqrt(lowest) + 0.0 * cost + 1e-300  # NaN if anything has run away
+        # NaN if anything has run away
+        change = larger(ahead, 0.5 * moved / sqrt(lowest)) + 0.0 * cost + 1e-300
         rate, status = change / last, where(active & ~(change < 1.0), BAD_PIVOT, status)
         if k > 1:
             rate = larger(last / before, rate)
