@@ -40,19 +40,29 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--lazy-kernels",
+        action="store_true",
+        help="compile only the kernels that the chosen tests use, when they use them",
+    )
+
+
 def pytest_sessionstart(session):
-    if not hasattr(session.config, "workerinput") and not session.config.option.collectonly:
+    options = session.config.option
+    if not (hasattr(session.config, "workerinput") or options.collectonly or options.lazy_kernels):
         subprocess.run(
             [sys.executable, "-m", "fastrlf", "compile"], check=True, capture_output=True
         )
 
 
 @pytest.fixture(autouse=True)
-def nothing_compiles():
+def nothing_compiles(request):
     """After `fastrlf compile`, no use of fastrlf may compile. A new kernel needs a job there."""
     with event.install_recorder("numba:compile") as recorder:
         yield
-    assert not {each.data["dispatcher"] for _, each in recorder.buffer} & TOPICS.keys()
+    compiled = {started.data["dispatcher"] for _, started in recorder.buffer}
+    assert request.config.option.lazy_kernels or not compiled & TOPICS.keys()
 
 
 @pytest.fixture

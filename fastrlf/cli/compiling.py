@@ -50,7 +50,10 @@ def _paper_methods() -> None:
 
 
 def _grid_model_outputs() -> None:
-    records.compiled()
+    table = np.zeros((0, 0))
+    targets = records.Targets._make([records.NOWHERE] * len(records.Targets._fields))
+    records.write_terminals(table, table, table, np.zeros(0, records.TERMINAL), 1, targets)
+    records.write_scaled(table, np.zeros(0), records.NOWHERE)
 
 
 def _nodal_feeder() -> UnbalancedNetwork:
@@ -73,8 +76,7 @@ def _optimal_flows() -> None:
     minimize(program.problem, program.forest, program.start)
 
 
-# The longest come first. All signatures of a kernel belong to one job, as Numba does not lock
-# the index of its cache.
+# The longest come first. Two jobs that use the same kernel would both compile it.
 JOBS: list[Callable[[], None]] = [
     _nodal_solves,
     _batches,

@@ -10,7 +10,13 @@ from pathlib import Path
 import platformdirs
 
 _ROOT = Path(__file__).parents[2]
-_NOT_COMPILED = ("fastrlf.errors", "fastrlf.compiled.cache", "fastrlf.compiled.notice")
+# Kernels import these, but their machine code does not depend on them.
+_NOT_COMPILED = (
+    "fastrlf.errors",
+    "fastrlf.compiled.boundary",
+    "fastrlf.compiled.cache",
+    "fastrlf.compiled.notice",
+)
 _IMPORT = re.compile(rb"^from (fastrlf[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
@@ -52,7 +58,7 @@ def sources_of(module: str) -> frozenset[str]:
 
 
 @cache
-def digest(module: str, salt: str) -> str:
+def digest(module: str) -> str:
     """Changes with any source that a module's kernels can call. Numba watches only their own."""
     sources = (_source(name) or b"" for name in sorted(sources_of(module)))
-    return hashlib.sha256(b"".join(sources) + salt.encode()).hexdigest()[:10]
+    return hashlib.sha256(b"".join(sources)).hexdigest()

@@ -1,13 +1,17 @@
-"""How kernels are compiled and cached."""
+"""The decorators that make kernels and their parts."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.dispatcher import Dispatcher
 from numba.extending import register_jitable
 
 from fastrlf.compiled import cache, notice
+from fastrlf.compiled.boundary import guarded
+from fastrlf.compiled.guards import GuardedCompiler
+from fastrlf.compiled.storage import KernelFiles
 from fastrlf.errors import UnsupportedError
 
 if numba.config.DISABLE_JIT:
@@ -16,71 +20,56 @@ if numba.config.DISABLE_JIT:
         "in compiled code; unset it"
     )
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
-# Only fused multiply-add is allowed: the other fast-math flags would break the NaN checks.
-# No kernel allocates, so reference counting is off. That shortens calls and compilation.
-_OPTIONS: dict[str, Any] = {
-    "fastmath": {"contract"},
+_OPTIONS: dict[str, object] = {
+    "fastmath": {"contract"},  # fused multiply-add alone: the other flags break the NaN checks
     "error_model": "numpy",
-    "_nrt": False,
+    "_nrt": False,  # no kernel allocates, and reference counting slows calls and compilation
     "no_cfunc_wrapper": True,
 }
 
+TOPICS: dict[Dispatcher, str] = {}  # of every kernel that has been imported
 
-TOPICS: dict[Any, str] = {}  # of every kernel that has been imported
 
+class _CompileAnnouncer(event.Listener):
+    """Tells the user when Numba starts to compile one of the kernels."""
 
-class _Listener(event.Listener):
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         if topic := TOPICS.get(started.data["dispatcher"]):
             notice.compiling(topic, bool(cache.folder()))
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         """Nothing more to say."""
 
 
-event.register("numba:compile", _Listener())
+event.register("numba:compile", _CompileAnnouncer())
 
 
-def kernel(topic: str) -> Callable[[F], F]:
-    """An entry point: called from Python, cached on disk, and run without the GIL.
+def kernel(topic: str) -> Callable[[Function], Function]:
+    """Make an entry point: it is called from Python, cached on disk, and run without the GIL.
 
     `topic` tells the user what is being compiled. Some job of `fastrlf compile` must call it.
+    Its annotations say what it takes; see `compiled.types.Access`.
     """
 
-    def decorate(function: F) -> F:
-        # Numba names cache files after the function.
-        salt = "checked" if numba.config.BOUNDSCHECK else ""
-        function.__qualname__ += f"_{cache.digest(function.__module__, salt)}"
-        dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
+    def decorate(function: Function) -> Function:
+        dispatcher = numba.njit(nogil=True, pipeline_class=GuardedCompiler, **_OPTIONS)(function)
         if cache.folder():
-            # Numba reads its setting at this moment alone, so other packages keep their caches.
-            before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, cache.folder()
-            try:
-                dispatcher.enable_caching()
-            finally:
-                numba.config.CACHE_DIR = before
+            name = f"{function.__module__.removeprefix('fastrlf.')}.{function.__name__}"
+            files = KernelFiles(cache.folder(), name, cache.digest(function.__module__))
+            dispatcher._cache = files  # noqa: SLF001
         TOPICS[dispatcher] = topic
-        return cast(F, dispatcher)
+        return cast(Function, guarded(dispatcher))
 
     return decorate
 
 
-def routine(function: F) -> F:
-    """A part of a kernel. It is compiled and cached with its callers."""
-    return cast(F, register_jitable(**_OPTIONS)(function))
+def routine(function: Function) -> Function:
+    """Make a part of a kernel. It is compiled and cached with its callers."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
 
 
-def formula(function: F) -> F:
-    """A routine that is always inlined. Plain arithmetic also runs on NumPy arrays."""
-    return cast(F, register_jitable(forceinline=True, **_OPTIONS)(function))
-
-
-def compiled_for(function: F, *arguments: Any) -> F:
-    """A kernel's machine code for these argument types, to be called with no others.
-
-    Numba inspects the types at every call, which costs as much as solving a small feeder.
-    """
-    dispatcher: Any = function
-    return cast(F, dispatcher.compile(tuple(map(numba.typeof, arguments))))
+def formula(function: Function) -> Function:
+    """Make a routine that is always inlined. Plain arithmetic also runs on NumPy arrays."""
+    return cast(Function, register_jitable(forceinline=True, **_OPTIONS)(function))

@@ -1,12 +1,29 @@
 """The types and codes that every solver shares with its callers. Needs no Numba."""
 
-from typing import Any, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import Annotated, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-Array = NDArray[Any]
+Array = NDArray[Any]  # of records, or of a type that depends on the data, as ids do
+Integers = NDArray[np.int64]
+Booleans = NDArray[np.bool_]
+Complexes = NDArray[np.complex128]
+
+
+class Access(Enum):
+    """How a kernel uses an array. With no such mark it needs C order, and may write to it."""
+
+    READ_ONLY = auto()
+    ANY_STRIDES = auto()
+
+
+InputFloats = Annotated[Floats, Access.READ_ONLY]
+InputIntegers = Annotated[Integers, Access.READ_ONLY]
+StridedInput = Annotated[Floats, Access.READ_ONLY, Access.ANY_STRIDES]
+StridedOutput = Annotated[Floats, Access.ANY_STRIDES]
 
 WIDTH = 8  # scenarios solved at once
 
@@ -17,9 +34,9 @@ CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, HUNTING, RUNNING, BAD_PIVOT, B
 class Inputs(NamedTuple):
     """Loads in MW and Mvar, and source voltages. In a batch each has a row for each scenario."""
 
-    p: Floats
-    q: Floats
-    source_vm: Floats
+    p: InputFloats
+    q: InputFloats
+    source_vm: InputFloats
 
     def scaled(self, factor: float) -> "Inputs":
         return Inputs(factor * self.p, factor * self.q, self.source_vm)
@@ -28,11 +45,11 @@ class Inputs(NamedTuple):
 class Sparse(NamedTuple):
     """Loads of a batch: a constant row, plus weighted columns of `values` at some places."""
 
-    values: Floats  # with any strides
-    columns: Array
-    weights: Floats
-    places: Array  # none comes twice
-    constant: Floats
+    values: StridedInput
+    columns: InputIntegers
+    weights: InputFloats
+    places: InputIntegers  # none comes twice
+    constant: InputFloats
 
 
 class Generation(NamedTuple):
@@ -46,7 +63,7 @@ class Source(Protocol):
     """The scenarios of a batch, as a solver draws them."""
 
     def inputs(self, rows: slice) -> Inputs:
-        """Whole rows, contiguous and read-only."""
+        """Whole rows, in C order."""
 
     def sparse(self, rows: slice) -> tuple[Sparse, Sparse, Floats]:
         """The same with only what varies, and with no copy where that can be."""

@@ -75,6 +75,8 @@ class Network(Frozen):
     rate_from_ka: Floats
     rate_to_ka: Floats
     max_loading_percent: Floats
+    angle_min_degree: Floats
+    angle_max_degree: Floats
     source_bus: Array
     source_vm_pu: Floats
     source_va_degree: Floats
@@ -95,6 +97,8 @@ class Network(Frozen):
     gen_cost_per_mvar: Floats
     gen_cost_per_mvar2: Floats
     gen_cost_points: Array
+    gen_capability_points: Array
+    unmodelled_limits: tuple[str, ...]
     _places: Places
 
     def __init__(
@@ -113,6 +117,8 @@ class Network(Frozen):
         name: str = "",
         bus_name: ArrayLike = "",
         gen_cost_points: ArrayLike = "",
+        gen_capability_points: ArrayLike = "",
+        unmodelled_limits: Iterable[str] = (),
         controls: Iterable[Control] = (),
         **columns: ArrayLike,
     ) -> None:
@@ -129,6 +135,10 @@ class Network(Frozen):
         own["branch_ids"] = checks.frozen(checks.identifiers("branch_ids", numbers))
         own["bus_name"] = checks.names("bus_name", bus_name, len(self.bus_ids))
         own["gen_cost_points"] = checks.names("gen_cost_points", gen_cost_points, len(self.gen_bus))
+        own["gen_capability_points"] = checks.names(
+            "gen_capability_points", gen_capability_points, len(self.gen_bus)
+        )
+        own["unmodelled_limits"] = tuple(np.array(unmodelled_limits, str, ndmin=1).tolist())
         self._locate()
         own |= _defaults(tuple(self._count(table) for table in _FIRST_COLUMN))
         self._fill({"r_pu": r_pu, "x_pu": x_pu, **columns})
@@ -171,7 +181,8 @@ class Network(Frozen):
         return patched(key, table, values, ids, rows)
 
     def _arguments(self) -> dict[str, Any]:
-        single = ("name", "base_mva", "bus_name", "gen_cost_points", "controls")
+        single: tuple[str, ...] = ("name", "base_mva", "bus_name", "gen_cost_points", "controls")
+        single += ("gen_capability_points", "unmodelled_limits")
         return {key: getattr(self, key) for key in (*single, *IDS, *FIELDS)}
 
     def _count(self, table: str) -> int:
@@ -263,6 +274,7 @@ class Network(Frozen):
 # Programs that replace a whole table were written before these columns were.
 _LATER: tuple[str, ...] = ("bus_name", "source_vm_fixed", "max_loading_percent", *BACK_FIELDS)
 _LATER += ("gen_p_min_mw", "gen_p_max_mw", "gen_rating_mva", "gen_cost_points", *COST_FIELDS)
+_LATER += ("angle_min_degree", "angle_max_degree", "gen_capability_points")
 _FIRST_COLUMN = {table: key for key, table in IDS.items()} | {"branch": "from_bus"}
 
 

@@ -61,6 +61,8 @@ FIELDS = {
     "rate_from_ka": Field("branch", 0, RATING),
     "rate_to_ka": Field("branch", 0, RATING),
     "max_loading_percent": Field("branch", 100, Rule(lambda a: a > 0, "positive")),
+    "angle_min_degree": Field("branch", -np.inf, LIMIT),
+    "angle_max_degree": Field("branch", np.inf, LIMIT),
     "source_vm_pu": Field("source", 1, POSITIVE),
     "source_va_degree": Field("source", 0, FINITE),
     "source_vm_fixed": Field("source", 0, FLAG),

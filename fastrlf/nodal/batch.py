@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf.checks import frozen
 from fastrlf.compiled.memory import aligned, result_array
 from fastrlf.compiled.types import (
     BAD_INPUT,
@@ -23,7 +22,7 @@ from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.nodal import balanced
 from fastrlf.nodal.kernels.layout import SOLVE, WRITE, Outputs, Scenario
 from fastrlf.nodal.kernels.outputs import run_rows
-from fastrlf.nodal.runner import Prepared, Runner, Settings, call
+from fastrlf.nodal.runner import Prepared, Runner, Settings
 from fastrlf.nodal.solution import conductors_of, flows_of, is_rated, supply_of
 
 
@@ -115,7 +114,7 @@ class _Worker:
         generation = given or Generation(own.p[None], own.q[None])
         if given is not None and isinstance(lanes.net, Network):
             generation = balanced.stated_generation(lanes.net, given)
-        scenario = Scenario(*inputs, *(frozen(table.view()) for table in generation))
+        scenario = Scenario(*inputs, *generation)
         at = rows.start
         height = WIDTH if self._acts or len(self._stores) else rows.stop - rows.start
         while at < rows.stop:
@@ -127,7 +126,7 @@ class _Worker:
     def _run(self, block: Scenario, out: Outputs, task: int) -> None:
         runner, results = self.runner, (out, self.watches[0])
         circuit, given = (runner.grid, runner.circuit.view), (block, self._start)
-        call(run_rows, *circuit, self._work, given, results, runner.settings.stopping, task)
+        run_rows(*circuit, self._work, given, results, runner.settings.stopping, task)
 
     def _with_storage(self, rows: slice, block: Scenario, follows: bool) -> tuple[Scenario, Floats]:
         """The scenarios with what the storage can do, and what it holds after each."""
@@ -135,7 +134,8 @@ class _Worker:
         columns = self._panel.store_generators
         hours = self._lanes.hours
         stored = self.runner.state.values[self._stores]
-        p = np.array(np.broadcast_to(block.gen_p, (rows.stop - rows.start, block.gen_p.shape[1])))
+        p = np.empty((rows.stop - rows.start, block.gen_p.shape[1]))
+        p[:] = block.gen_p
         after = []
         for step, row in enumerate(p, rows.start):
             asked = row[columns]
@@ -143,7 +143,7 @@ class _Worker:
                 asked = batteries.asked(asked, step)
             row[columns], stored = batteries.run(asked, stored, hours or 0.0)
             after.append(stored)
-        return block._replace(gen_p=frozen(p)), np.array(after)
+        return block._replace(gen_p=p), np.array(after)
 
     def _block(self, rows: slice, block: Scenario, follows: bool) -> int:
         """Solve some rows; in a series, up to the first that needs care. Returns how many."""

@@ -1,11 +1,9 @@
 """Solve one case after another on a circuit: frozen steps, the true tangent, limits, controls."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.jit import compiled_for
 from fastrlf.compiled.pins import Pins
 from fastrlf.compiled.types import (
     BAD_PIVOT,
@@ -44,15 +42,6 @@ _JUMPING = (3, 4, 6, 7, layout.CURRENT_LIMITED_FLIP)  # load models that are not
 _NONE = np.empty(0)
 NO_WATCH = Watch(np.empty((0, 2)), _NONE, _NONE)
 NOTHING = Outputs(*[_NONE] * len(Outputs._fields))
-_COMPILED: dict[object, Callable[..., Any]] = {}
-
-
-def call(kernel: Callable[..., Any], *arguments: Any) -> Any:
-    """Of the arguments' types, only the work array's axes ever differ. All must be contiguous."""
-    key = kernel, arguments[2].ndim
-    if key not in _COMPILED:
-        _COMPILED[key] = compiled_for(kernel, *arguments)
-    return _COMPILED[key](*arguments)
 
 
 class Settings(NamedTuple):
@@ -154,7 +143,7 @@ class Runner:
         if most is not None:
             stopping = stopping._replace(max_iter=most)
         given, results = (scenario, start), (Outputs(*NOTHING[:-1], self._outcome), NO_WATCH)
-        call(run_rows, self.grid, self.circuit.view, self.work, given, results, stopping, SOLVE)
+        run_rows(self.grid, self.circuit.view, self.work, given, results, stopping, SOLVE)
         code, iterations = self._outcome.tolist()
         return int(code), int(iterations)
 
@@ -175,9 +164,7 @@ class Runner:
             sizes += [2 * len(model.own.source_vm), SUMMARY]
             out = Outputs._make([out.vm, out.va, *map(np.zeros, sizes), self._outcome])
         given = self.prepared.scenario, _NONE
-        call(
-            run_rows, self.grid, view, self.work, given, (out, watch), self.settings.stopping, WRITE
-        )
+        run_rows(self.grid, view, self.work, given, (out, watch), self.settings.stopping, WRITE)
         return out._replace(vm=out.vm[:-WIDTH], va=out.va[:-WIDTH])
 
     def space(self) -> Tangent:
@@ -197,8 +184,8 @@ class Runner:
         """On the true tangent, from the point in `work`. With `most` 0 it only linearises."""
         kernel = descend_on_powers if most and self.prepared.model.start is not None else descend
         stopping = self.settings.stopping._replace(max_iter=most)
-        code, iterations, first, last = call(
-            kernel, self.grid, self.matrix, self.work, self.space(), stopping
+        code, iterations, first, last = kernel(
+            self.grid, self.matrix, self.work, self.space(), stopping
         )
         if code != CONVERGED or not last:
             return code, iterations

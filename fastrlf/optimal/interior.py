@@ -1,16 +1,15 @@
 """Mehrotra's predictor and corrector, with the loops as a border of the tree."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.jit import compiled_for
 from fastrlf.compiled.types import Floats
 from fastrlf.optimal.forest import Forest
 from fastrlf.optimal.kernels import barrier, elimination, model
-from fastrlf.optimal.kernels.layout import BARRIER, LIMIT, NODE, PIVOT, UNIT, Problem, State
+from fastrlf.optimal.kernels.layout import BARRIER, PIVOT, Problem, State
 
 _TOL, _ENOUGH = 1e-9, 1e-7  # it aims for the first, and rounding may stop it at the second
 _MOST_ITERATIONS = 150
@@ -22,12 +21,6 @@ def _new_state(problem: Problem, point: Floats) -> State:
     own = np.zeros(len(problem.limits), BARRIER), np.zeros(n, PIVOT), np.zeros((rows - 2 * n, 4, 4))
     derivatives = gradient, np.zeros((rows, 3, 3)), np.zeros((n, 4, 3)), np.zeros((n, 2))
     return State(point, *derivatives, *own, side, step)
-
-
-@cache
-def _compiled(kernel: Callable[..., Any], *more: Any) -> Callable[..., Any]:
-    problem = Problem(np.zeros(0, NODE), np.zeros(0, UNIT), np.zeros(0, LIMIT), 0.0)
-    return compiled_for(kernel, problem, _new_state(problem, np.zeros((0, 3))), *more)
 
 
 class _Loops:
@@ -104,14 +97,14 @@ def minimize(problem: Problem, forest: Forest, start: Floats, slack: float = 0.0
     """`slack` is how far inside its limits it starts. A start without flows gets them by sweeps."""
     state = _new_state(problem, start.copy())
 
-    def bound(kernel: Callable[..., Any], *more: Any) -> Callable[..., Any]:
-        return partial(_compiled(kernel, *more), problem, state)
+    def bound(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(kernel, problem, state)
 
-    evaluate = bound(model.evaluate, True)
-    factorize = bound(elimination.factorize, 0.0)
+    evaluate = bound(model.evaluate)
+    factorize = bound(elimination.factorize)
     solve = bound(elimination.substitute)
-    residuals, condense = bound(barrier.residuals), bound(barrier.condense, 0.0, 0.0)
-    expand, advance = bound(barrier.expand), bound(barrier.advance, 0.0, 0.0)
+    residuals, condense = bound(barrier.residuals), bound(barrier.condense)
+    expand, advance = bound(barrier.expand), bound(barrier.advance)
     loops = _Loops(forest, state, solve) if len(forest.copies) else None
     solve, own, soft = loops.solve if loops else solve, state.barrier, problem.limits["penalty"] > 0
     sweep, n = bound(model.sweep), len(problem.nodes)

@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.checks import frozen
-from fastrlf.compiled.jit import compiled_for
 from fastrlf.compiled.memory import aligned, result_array
 from fastrlf.compiled.types import (
     BAD_PIVOT,
@@ -25,26 +23,14 @@ from fastrlf.network.internal import prepared
 from fastrlf.options import DEFAULT
 from fastrlf.radial.borders import flat_response
 from fastrlf.radial.flows import NO_FLOWS, flows_for, is_rated
-from fastrlf.radial.kernels.layout import Batch, Extras, Flows, Outputs, Plan, Rows
+from fastrlf.radial.kernels.layout import Batch, Flows, Outputs, Plan, Rows
 from fastrlf.radial.kernels.many import solve_many
 from fastrlf.radial.solution import flows_of, generator_power, source_power
 from fastrlf.radial.tree import tree_of
 
-# By whether there are extras; no other type ever differs.
-_COMPILED: dict[bool, Callable[..., None]] = {}
 _NO_WATCH, _NO_RESPONSE = new_watch(np.zeros(0), np.zeros(0), 0), np.zeros((0, 0))
 _NO_PLACES = np.zeros(0, np.int64)
 _MOST_STEPS = 6  # frozen ones that cost as much as a solve of a plain tree on the true tangent
-
-
-def _solve_many(plan: Plan, extras: Extras | None, work: Floats, rows: Rows, *rest: Any) -> None:
-    if (plain := extras is None) not in _COMPILED:
-        strided = frozen(np.zeros((4, 4))[::2, ::2])
-        loads = Sparse(strided, *[frozen(_NO_PLACES.copy()), frozen(np.zeros(0))] * 2)
-        _COMPILED[plain] = compiled_for(
-            solve_many, plan, extras, work, Rows(loads, loads, strided), *rest
-        )
-    _COMPILED[plain](plan, extras, work, rows, *rest)
 
 
 def _response(net: Network) -> Floats | None:
@@ -64,7 +50,7 @@ def _response(net: Network) -> Floats | None:
     batch = Batch(NO_FLOWS, _NO_WATCH, np.empty(2 * len(tree.nodes) + 2), response)
     steps = _MOST_STEPS if tree.extras is None else DEFAULT.max_iter
     rows, work = Rows(p, q, tree.own.source_vm[None]), aligned(tree.work_size, WIDTH)
-    _solve_many(tree.plan, tree.extras, work, rows, batch, out, Stopping(DEFAULT.tol, steps), True)
+    solve_many(tree.plan, tree.extras, work, rows, batch, out, Stopping(DEFAULT.tol, steps), True)
     return response if out.outcome[0, 0] == CONVERGED else None
 
 
@@ -126,7 +112,7 @@ class TreeLanes:
                 given = Rows(p, q, rows.source_vm[left])
                 part = Outputs(*(array[left] for array in out))
             own = Batch(flows, *batch[1:])
-            _solve_many(plan, self._extras, work, given, own, part, self._stopping, is_frozen)
+            solve_many(plan, self._extras, work, given, own, part, self._stopping, is_frozen)
             for array, values in zip(out, part, strict=True) if part is not out else ():
                 array[left] = values
             if not len(left := (out.outcome[:, 0] != CONVERGED).nonzero()[0]):

@@ -1,10 +1,7 @@
 """One solve on the fast path, and the work array as other methods may use it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from fastrlf.compiled.jit import compiled_for
 from fastrlf.compiled.types import BAD_PIVOT, CONVERGED, Floats, Inputs, Stopping
 from fastrlf.network import Network
 from fastrlf.radial.kernels import layout
@@ -13,17 +10,6 @@ from fastrlf.radial.kernels.layout import POINT
 from fastrlf.radial.kernels.outputs import voltages_of_one
 from fastrlf.radial.solution import TreeSolution
 from fastrlf.radial.tree import Tree, tree_of
-
-# By whether there are extras and blocks; no other type ever differs.
-_COMPILED: dict[tuple[bool, bool], Callable[..., tuple[int, int, int, float]]] = {}
-
-
-def _solve(*arguments: object) -> tuple[int, int, int, float]:
-    """`solve_one`. All arrays must be contiguous."""
-    kind = arguments[1] is None, arguments[2] is None
-    if kind not in _COMPILED:
-        _COMPILED[kind] = compiled_for(solve_one, *arguments)
-    return _COMPILED[kind](*arguments)
 
 
 def solve_on_tree(
@@ -42,7 +28,7 @@ def solve_on_tree(
         and (inputs is tree.own or reduction.holds_for(inputs.p, inputs.q))
     ):
         work = np.empty(reduction.plan.size)
-        point, code, iterations, _ = _solve(
+        point, code, iterations, _ = solve_one(
             reduction.plan, None, reduction.blocks, work, inputs, voltages, 0.0, stopping
         )
         if code == CONVERGED:  # only the whole forest may declare a failure
@@ -54,9 +40,9 @@ def solve_on_tree(
     if start is not None:
         upright = 1.0
         if extras is not None:  # only a pass at the flat point shows which orientation is upright
-            upright = _solve(*case, 0.0, stopping._replace(max_iter=0))[3]
+            upright = solve_one(*case, 0.0, stopping._replace(max_iter=0))[3]
         work[: POINT * len(start)].reshape(-1, POINT)[:, [layout.A, layout.B, layout.V]] = start
-    point, code, iterations, _ = _solve(*case, upright, stopping)
+    point, code, iterations, _ = solve_one(*case, upright, stopping)
     return None if code == BAD_PIVOT else TreeSolution(net, work, point, code, iterations, voltages)
 
 

@@ -14,7 +14,7 @@ _FLOAT, _NO_PLACES = np.dtype(float), np.zeros(0, np.int64)
 
 
 def _block(values: Array) -> Floats:
-    """Contiguous floats. Always read-only, or such inputs would compile a second kernel."""
+    """Floats in C order, and read-only as they may be the caller's."""
     return checks.frozen(np.require(values, float, ["C", "A"]).view())
 
 

@@ -34,15 +34,16 @@ def test_kernels_run_where_no_cache_can_be_written():
         import tempfile
         def refuse(*a, **k):
             raise PermissionError
-        tempfile.TemporaryFile = refuse  # how Numba probes a folder; root could write anywhere
+        tempfile.TemporaryFile = refuse  # how a folder is probed; root could write anywhere
         import numpy as np
         from fastrlf.radial.kernels import layout, topology
         nodes, values = np.zeros(2, layout.NODE), np.ones(2)
         nodes["parent"] = -1, 0
         topology.sum_from_roots(nodes, values)
-        print(values, topology.sum_from_roots.stats.cache_path)
+        from fastrlf.compiled import cache
+        print(values, repr(cache.folder()))
     """
-    assert python(code) == "[1. 2.] None\n"
+    assert python(code) == "[1. 2.] ''\n"
 
 
 def test_a_wheel_compiles_once_and_says_so(tmp_path):
@@ -71,7 +72,7 @@ def test_a_wheel_compiles_once_and_says_so(tmp_path):
     assert "for single solves. 'fastrlf compile'" in first.stderr
     assert second.stderr == ""
     assert "0.91309" in second.stdout
-    assert list((tmp_path / "cache").rglob("*.nbi"))
+    assert list((tmp_path / "cache").rglob("*.nbc"))
     assert not list(site.rglob("*.nb?"))
 
 

@@ -31,7 +31,7 @@ def _write_terminals(
     sums = np.empty((2, solved.count, len(nodes), 1))
     targets = [_by_phase(out.get(key, NOWHERE)) for key in "pqsi"] + list(sums)
     vm = solved.vm.reshape(solved.count, -1)
-    records.compiled()[0](*powers[:2], vm, terminals, solved.width, Targets._make(targets))
+    records.write_terminals(*powers[:2], vm, terminals, solved.width, Targets._make(targets))
     return sums[0, ..., 0], sums[1, ..., 0]
 
 
@@ -46,7 +46,7 @@ def _write_nodes(solved: Solved, out: Columns) -> None:
     }
     for key in out.keys() & sources.keys():
         values, scales = sources[key]()
-        records.compiled()[1](values.reshape(solved.count, -1), scales, _by_phase(out[key]))
+        records.write_scaled(values.reshape(solved.count, -1), scales, _by_phase(out[key]))
 
 
 def _write_branches(solved: Solved, name: str, out: Columns) -> None:
@@ -75,7 +75,7 @@ def _write_appliances(solved: Solved, name: str, out: Columns) -> None:
     _write_terminals(solved, powers, nodes, out)
     if "pf" in out:
         factors = p / (np.sqrt(p * p + q * q) + 1e-300)
-        records.compiled()[1](factors, powers[3], _by_phase(out["pf"]))
+        records.write_scaled(factors, powers[3], _by_phase(out["pf"]))
 
 
 def write_outputs(solved: Solved, name: str, out: Columns) -> None:

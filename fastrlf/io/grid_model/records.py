@@ -5,15 +5,12 @@ has a row for each scenario, in which an element's phases lie side by side.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.checks import frozen
-from fastrlf.compiled.jit import compiled_for, kernel
-from fastrlf.compiled.types import Array, Floats, record
+from fastrlf.compiled.jit import kernel
+from fastrlf.compiled.types import Array, InputFloats, StridedInput, StridedOutput, record
 
 _TOPIC = "power-grid-model's outputs"
 # Its powers start at the column `at`, and its voltages at `node`. `scale` turns the powers into W,
@@ -23,17 +20,17 @@ NOWHERE = np.zeros((0, 0, 0))
 
 
 class Targets(NamedTuple):
-    p: Floats
-    q: Floats
-    s: Floats
-    i: Floats
-    total: Floats  # of the phases' S, with a last axis of 1
-    highest: Floats  # likewise of their currents
+    p: StridedOutput
+    q: StridedOutput
+    s: StridedOutput
+    i: StridedOutput
+    total: StridedOutput  # of the phases' S, with a last axis of 1
+    highest: StridedOutput  # likewise of their currents
 
 
 @kernel(_TOPIC)
-def _terminals(
-    p: Floats, q: Floats, vm: Floats, terminals: Array, width: int, out: Targets
+def write_terminals(
+    p: StridedInput, q: StridedInput, vm: StridedInput, terminals: Array, width: int, out: Targets
 ) -> None:
     for row in range(len(vm)):
         for e in range(len(terminals)):
@@ -56,20 +53,9 @@ def _terminals(
 
 
 @kernel(_TOPIC)
-def _scaled(source: Floats, scales: Floats, target: Floats) -> None:
+def write_scaled(source: StridedInput, scales: InputFloats, target: StridedOutput) -> None:
     rows, elements, width = target.shape
     for row in range(rows):
         for e in range(elements):
             for k in range(width):
                 target[row, e, k] = scales[e] * source[row, np.uint64(width * e + k)]
-
-
-@cache
-def compiled() -> tuple[Callable[..., None], Callable[..., None]]:
-    """The two kernels, for arrays of any strides."""
-    target, source = np.zeros((4, 4, 4))[::2, ::2, ::2], frozen(np.zeros((4, 4))[::2, ::2])
-    terminals, targets = np.zeros(0, TERMINAL), Targets._make([target] * len(Targets._fields))
-    return (
-        compiled_for(_terminals, source, source, source, terminals, 1, targets),
-        compiled_for(_scaled, source, np.zeros(0), target),
-    )

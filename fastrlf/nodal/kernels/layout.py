@@ -7,7 +7,7 @@ Earth has the place after them all, which it shares with whatever no source reac
 
 from typing import NamedTuple
 
-from fastrlf.compiled.types import Array, Floats, record
+from fastrlf.compiled.types import Array, Floats, InputFloats, record
 
 # A branch's matrix is scaled by 1 / ratio on both sides, and `shunt` joins its diagonal. The two
 # inverse squared ratings are of the current and the power, and `ka` is the base current.
@@ -107,11 +107,11 @@ class Grid(NamedTuple):
 class Scenario(NamedTuple):
     """Tables with a row for each scenario. One that is too short repeats its last row."""
 
-    p: Floats
-    q: Floats
-    source_vm: Floats
-    gen_p: Floats
-    gen_q: Floats
+    p: InputFloats
+    q: InputFloats
+    source_vm: InputFloats
+    gen_p: InputFloats
+    gen_q: InputFloats
 
 
 class Outputs(NamedTuple):

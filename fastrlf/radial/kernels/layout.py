@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats, Sparse, record
+from fastrlf.compiled.types import Array, Floats, Sparse, StridedInput, record
 from fastrlf.compiled.watch import Watch
 
 # z2 = r² + x², k = 1 / tap², g + jb is the node's shunt, and turn is minus the phase shift in
@@ -133,7 +133,7 @@ class Rows(NamedTuple):
 
     p: Sparse
     q: Sparse
-    source_vm: Floats
+    source_vm: StridedInput
 
 
 class Batch(NamedTuple):
