@@ -2,16 +2,18 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import click
 
 from fastrlf.cases import CASES, case
+from fastrlf.cli.options import NetworkArgument
 from fastrlf.errors import InputError, optional
 from fastrlf.io import read
-from fastrlf.io.files import noting_inputs, require_writable, same_file
+from fastrlf.io.files import noting_inputs, require_writable, same_file, whole_or_nothing
 from fastrlf.io.tables.sources import TEXT
+from fastrlf.io.tables.writer import Columns, write_csv
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, Row, bus_text, voltage_table
 
@@ -32,12 +34,14 @@ def _is_bundled(name: str) -> bool:
 
 
 def open_network(
-    name: str, reading: dict[str, Any], *targets: Target, also: Sequence[Path] = ()
+    network: NetworkArgument, *targets: Target, also: Sequence[Path] = ()
 ) -> AnyNetwork:
     """A file if there is one of that name, or else a bundled feeder.
 
     The outputs are checked before any work, and again when all the inputs are known.
     """
+    reading = asdict(network)
+    name = reading.pop("name")
     inputs = [*also] if _is_bundled(name) else [Path(name), *also]
     _check_targets(inputs, targets)
     reading = reading | {"columns": _columns(reading["columns"])}
@@ -95,6 +99,12 @@ def plot_target(path: Path | None) -> Target:
     if path is not None:
         optional("matplotlib", "plot")
     return path, (".png", ".svg", ".pdf")
+
+
+def save(columns: Columns, path: Path | None) -> None:
+    if path is not None:
+        with whole_or_nothing(path) as partial:
+            write_csv(columns, partial)
 
 
 def report(net: AnyNetwork, rows: Iterable[tuple[str, str]]) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf.cli.commands import save, summary
-from fastrlf.cli.common import duration, open_network, plot_target, power, report
+from fastrlf.cli.common import duration, open_network, plot_target, power, report, save
+from fastrlf.cli.options import NetworkArgument
 from fastrlf.cli.plots import plot_capacity
+from fastrlf.cli.summary import summary
 from fastrlf.errors import listing
 from fastrlf.io import write
 from fastrlf.result.single import generator_columns, voltage_columns
@@ -20,7 +21,7 @@ _CRITERIA = "kind power_factor vm_min_pu vm_max_pu max_change_pu ratings reverse
 
 
 def run_hosting_capacity(
-    network: str,
+    network: NetworkArgument,
     out: Path | None,
     plot: Path | None,
     buses: str | None,
@@ -28,7 +29,7 @@ def run_hosting_capacity(
     **options: Any,
 ) -> None:
     criteria = {key: options.pop(key) for key in _CRITERIA.split()}
-    net = open_network(network, options, (out, (".csv",)), plot_target(plot))
+    net = open_network(network, (out, (".csv",)), plot_target(plot))
     loads = (np.outer(load_factor or 1.0, each) for each in (net.p_load_mw, net.q_load_mvar))
     started = time.perf_counter()
     found = hosting_capacity(net, *loads, buses=buses.split(",") if buses else None, **criteria)
@@ -74,16 +75,13 @@ def run_hosting_capacity(
 
 
 def run_optimize(
-    network: str,
+    network: NetworkArgument,
     objective: str | None,
     out: Path | None,
     generators: Path | None,
     dispatched: Path | None,
-    **reading: Any,
 ) -> None:
-    net = open_network(
-        network, reading, (out, (".csv",)), (generators, (".csv",)), (dispatched, ())
-    )
+    net = open_network(network, (out, (".csv",)), (generators, (".csv",)), (dispatched, ()))
     optimize(net, objective)  # loading the kernels is no solve time
     started = time.perf_counter()
     best = optimize(net, objective)

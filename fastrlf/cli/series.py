@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -16,6 +17,7 @@ from fastrlf.cli.common import (
     plot_target,
     report,
 )
+from fastrlf.cli.options import NetworkArgument
 from fastrlf.cli.totals import Totals
 from fastrlf.compiled.types import Array
 from fastrlf.errors import ConvergenceError, InputError, listing
@@ -91,7 +93,11 @@ def _shapes(network: str, net: AnyNetwork, kind: str, encoding: str | None) -> "
 
 
 def run_timeseries(
-    network: str, profiles: Path | None, shapes: str | None, plot: Path | None, **options: Any
+    network: NetworkArgument,
+    profiles: Path | None,
+    shapes: str | None,
+    plot: Path | None,
+    **options: Any,
 ) -> None:
     if (profiles is None) == (shapes is None):
         raise InputError("give either a file of PROFILES, or --shapes for an OpenDSS circuit's own")
@@ -99,21 +105,21 @@ def run_timeseries(
     keys = ("threads", "tol", "max_iter", "enforce_q_limits", "controls")
     solving, minutes = {key: options.pop(key) for key in keys}, options.pop("step_minutes")
     reading = Reading(
-        (options["ignore"] or "").split(","),
-        options["decimal"],
-        options["encoding"],
+        (network.ignore or "").split(","),
+        network.decimal,
+        network.encoding,
         **{key: options.pop(key) for key in Reading._fields[3:]},
     )
-    if profiles and not takes_tables(network):  # then these three are meant for the profiles alone
-        options |= dict.fromkeys(("ignore", "decimal", "encoding"))
+    if profiles and not takes_tables(
+        network.name
+    ):  # then these three are meant for the profiles alone
+        network = replace(network, ignore=None, decimal=None, encoding=None)
     tables = [(target, _TABLES) for target in targets.values()]
-    net = open_network(
-        network, options, plot_target(plot), *tables, also=[profiles] if profiles else []
-    )
+    net = open_network(network, plot_target(plot), *tables, also=[profiles] if profiles else [])
     source = (
         Profiles(profiles, net, reading)
         if profiles
-        else _shapes(network, net, shapes or "", reading.encoding)
+        else _shapes(network.name, net, shapes or "", reading.encoding)
     )
     if minutes and source.step_hours:
         raise InputError("the times already give the length of a step; leave --step-minutes out")
