@@ -1,128 +1,135 @@
-"""What the commands share."""
+"""The steps that every command takes: open the network, save tables, and print a report."""
 
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import click
 
 from fastrlf.cases import CASES, case
 from fastrlf.cli.options import NetworkArgument
+from fastrlf.cli.targets import Target, check_targets
 from fastrlf.errors import InputError, optional
 from fastrlf.io import read
-from fastrlf.io.files import noting_inputs, require_writable, same_file, whole_or_nothing
-from fastrlf.io.tables.sources import TEXT
+from fastrlf.io.files import noting_inputs, whole_or_nothing
 from fastrlf.io.tables.writer import Columns, write_csv
-from fastrlf.network import Network
-from fastrlf.network.internal import AnyNetwork, Row, bus_text, voltage_table
+from fastrlf.network import UnbalancedNetwork
+from fastrlf.network.internal import AnyNetwork
 
-Target = tuple[Path | None, Sequence[str]]  # an output, and the extensions that it may have
+ReportLine = tuple[str, str]  # a label and its text; with an empty label it continues the last
 
-
-def _columns(given: Sequence[str]) -> str | dict[str, str] | None:
-    if len(given) < 2 and "=" not in "".join(given):
-        return "".join(given) or None
-    named = {name: columns for name, _, columns in (each.rpartition("=") for each in given)}
-    if "" in named or len(named) < len(given):
-        raise InputError("name each table once, as in --columns lines=from,to,r_ohm,x_ohm")
-    return named
-
-
-def _is_bundled(name: str) -> bool:
-    return name in CASES and not os.path.isfile(name) and not any(Path(name).glob("*.csv"))
+_LABEL_WIDTH = 19
 
 
 def open_network(
     network: NetworkArgument, *targets: Target, also: Sequence[Path] = ()
 ) -> AnyNetwork:
-    """A file if there is one of that name, or else a bundled feeder.
+    """Read the file or folder that NETWORK names, or else the bundled feeder of that name.
 
-    The outputs are checked before any work, and again when all the inputs are known.
+    It first checks the command's outputs, the `targets`, so that a bad name costs no work.
+    None of them may replace the network's files, or the further inputs in `also`.
     """
-    reading = asdict(network)
-    name = reading.pop("name")
-    inputs = [*also] if _is_bundled(name) else [Path(name), *also]
-    _check_targets(inputs, targets)
-    reading = reading | {"columns": _columns(reading["columns"])}
-    given = {
-        key: value for key, value in reading.items() if value is not None and value is not False
-    }
-    if _is_bundled(name):
-        unbalanced = given.pop("unbalanced", False)
-        for key in given.keys() - {"source_vm_pu"}:
-            raise InputError(f"--{key.replace('_', '-')} does not apply to a bundled feeder")
-        return case(name, unbalanced=unbalanced).replace(**given)
-    if not os.path.exists(name):
+    if _is_bundled(network.name):
+        check_targets(targets, also)
+        return _open_bundled(network)
+
+    check_targets(targets, [Path(network.name), *also])
+    flags = _flags_in_use(network)
+    if not os.path.exists(network.name):
         raise InputError(
-            f"{name} is neither a file nor a bundled feeder; 'fastrlf cases' lists those"
+            f"{network.name} is neither a file nor a bundled feeder; 'fastrlf cases' lists those"
         )
-    with noting_inputs() as opened:
-        net = read(name, **given)
-    _check_targets(opened, targets)
+    with noting_inputs() as files_read:
+        net = read(network.name, **flags)
+    check_targets(targets, files_read)  # a script may have named further files
     return net
 
 
-def _check_targets(inputs: Iterable[Path], targets: Iterable[Target]) -> None:
-    taken = list(inputs)
-    folders = [each for each in taken if each.is_dir()]
-    for path, extensions in targets:
-        if path is None:
-            continue
-        if extensions and path.suffix.lower() not in extensions:
-            raise InputError(
-                f"cannot write {path}: its extension must be {' or '.join(extensions)}"
-            )
-        if not os.path.isdir(path.parent) or (extensions and os.path.isdir(path)):
-            raise InputError(
-                f"cannot write {path}: its folder does not exist, or it is a folder itself"
-            )
-        if any(same_file(path, each) for each in taken):
-            raise InputError(
-                f"cannot write {path}: it is an input or another output; choose a new name"
-            )
-        for folder in folders:
-            # A script counts as a table only in a folder that has no text tables.
-            has_text = any(file.suffix.lower() in TEXT for file in folder.iterdir())
-            for place in (path, Path(os.path.realpath(path))):
-                is_table = place.suffix.lower() in (TEXT if has_text else (*TEXT, ".m"))
-                if is_table and same_file(place.parent, folder):
-                    raise InputError(
-                        f"cannot write {path}: {folder} is an input, and this would be read as "
-                        "one of its tables; write it to another folder"
-                    )
-        require_writable(path)
-        taken.append(path)
+def _is_bundled(name: str) -> bool:
+    """Whether a name means a bundled feeder. The user's own file or tables come first."""
+    return name in CASES and not os.path.isfile(name) and not any(Path(name).glob("*.csv"))
+
+
+def _open_bundled(network: NetworkArgument) -> AnyNetwork:
+    for name in _flags_in_use(network):
+        if name not in ("unbalanced", "source_vm_pu"):
+            raise InputError(f"--{name.replace('_', '-')} does not apply to a bundled feeder")
+    net = case(network.name, unbalanced=network.unbalanced)
+    if network.source_vm_pu is None:
+        return net
+    return net.replace(source_vm_pu=network.source_vm_pu)
+
+
+def _flags_in_use(network: NetworkArgument) -> dict[str, Any]:
+    """The reading flags that the user gave, as keyword arguments of `fastrlf.read`."""
+    flags = asdict(network)
+    del flags["name"]
+    flags["columns"] = _parse_columns(network.columns)
+    return {
+        name: value for name, value in flags.items() if value is not None and value is not False
+    }
+
+
+def _parse_columns(flag_values: Sequence[str]) -> str | dict[str, str] | None:
+    """The values of --columns: one column order, or an order for each table by its name."""
+    if not flag_values:
+        return None
+    if len(flag_values) == 1 and "=" not in flag_values[0]:
+        return flag_values[0] or None
+    order_by_table: dict[str, str] = {}
+    for text in flag_values:
+        table, _, order = text.rpartition("=")
+        if not table or table in order_by_table:
+            raise InputError("name each table once, as in --columns lines=from,to,r_ohm,x_ohm")
+        order_by_table[table] = order
+    return order_by_table
 
 
 def plot_target(path: Path | None) -> Target:
+    """The target for a plot. If Matplotlib is missing, this says so before any work is done."""
     if path is not None:
         optional("matplotlib", "plot")
     return path, (".png", ".svg", ".pdf")
 
 
 def save(columns: Columns, path: Path | None) -> None:
+    """Write columns as a CSV file, whole or not at all. Without a path it does nothing."""
     if path is not None:
         with whole_or_nothing(path) as partial:
             write_csv(columns, partial)
 
 
-def report(net: AnyNetwork, rows: Iterable[tuple[str, str]]) -> None:
-    nodes = "" if isinstance(net, Network) else f"{len(net.node_bus):,} nodes, "
-    size = f"{len(net.bus_ids):,} buses, {nodes}{len(net.from_bus):,} branches"
-    for label, text in [("Network", f"{net.name}: {size}" if net.name else size), *rows]:
-        click.echo(f"{label:<19}{text}")
+def report(net: AnyNetwork, lines: Iterable[ReportLine]) -> None:
+    """Print the network's name and size, and then the lines, with their texts aligned."""
+    for label, text in [("Network", _name_and_size(net)), *lines]:
+        click.echo(f"{label:<{_LABEL_WIDTH}}{text}")
+
+
+def _name_and_size(net: AnyNetwork) -> str:
+    counts = [f"{len(net.bus_ids):,} buses"]
+    if isinstance(net, UnbalancedNetwork):
+        counts.append(f"{len(net.node_bus):,} nodes")
+    counts.append(f"{len(net.from_bus):,} branches")
+    size = ", ".join(counts)
+    return f"{net.name}: {size}" if net.name else size
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as "1 bus" or "1,200 buses"."""
+    if count == 1:
+        return f"1 {noun}"
+    ending = "es" if noun.endswith(("s", "ch")) else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def duration(seconds: float) -> str:
-    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.1f} s"
+    """A time in ms, or in seconds once it would round to 1000 ms."""
+    milliseconds = seconds * 1e3
+    return f"{milliseconds:.3g} ms" if round(milliseconds) < 1000 else f"{seconds:.1f} s"
 
 
 def power(value: float, unit: str) -> str:
-    """MW or Mvar, in the thousandths of it that suit a small value."""
+    """A value in MW, Mvar or MWh as text, in kilo if it is below 1. `unit` is W, var or Wh."""
     return f"{value:,.3f} M{unit}" if abs(value) >= 1 else f"{value * 1e3:.3f} k{unit}"
-
-
-def place(net: AnyNetwork, row: Row) -> str:
-    """Where a voltage is."""
-    return f"{voltage_table(net)} {bus_text(net, row)}"

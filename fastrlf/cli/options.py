@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import click
 
@@ -97,6 +97,16 @@ controls = click.option(
 )
 
 threads = click.option("--threads", type=int, help="How many cores to use; by default all.")
+
+
+class SolverOptions(TypedDict):
+    """What the `solver` flags pass to a command, under the names that the solvers take."""
+
+    tol: float
+    max_iter: int | None
+    enforce_q_limits: bool
+    controls: bool
+
 
 solver = _combined(
     click.option("--tol", type=float, default=1e-6, show_default=True, help="Tolerance, per unit."),

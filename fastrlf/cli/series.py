@@ -1,4 +1,10 @@
-"""The `timeseries` command: it reads one chunk while it solves another and writes a third."""
+"""The `timeseries` command.
+
+It works through the steps in chunks, so that a long series needs little memory. While one chunk
+is solved, a second thread reads the next, and a third writes the results of the last.
+"""
+
+from __future__ import annotations
 
 import sys
 import time
@@ -7,167 +13,221 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Unpack
 
 import click
-import numpy as np
 
-from fastrlf.cli.common import (
-    open_network,
-    plot_target,
-    report,
-)
-from fastrlf.cli.options import NetworkArgument
+from fastrlf.cli.common import open_network, plot_target, report
+from fastrlf.cli.options import NetworkArgument, SolverOptions
+from fastrlf.cli.step_tables import TABLES
 from fastrlf.cli.totals import Totals
 from fastrlf.compiled.types import Array
-from fastrlf.errors import ConvergenceError, InputError, listing
+from fastrlf.errors import ConvergenceError, InputError
 from fastrlf.io import takes_tables
 from fastrlf.io.profiles.columns import Reading
 from fastrlf.io.profiles.readers import Profiles
 from fastrlf.io.profiles.writers import TableWriter, table_writer
-from fastrlf.network import Inverter, Network, Storage
-from fastrlf.network.internal import AnyNetwork, id_lookup, voltage_ids, voltage_table
+from fastrlf.network import Storage, UnbalancedNetwork
+from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.result.batch import BatchResult
-from fastrlf.result.solution import FLOWS
 
 if TYPE_CHECKING:
     from fastrlf.io.opendss.shapes import Shapes
 
-_BUS_STEPS_A_CHUNK = 2_000_000
-T = TypeVar("T")
-_TABLES = (".parquet", ".csv")
+# The times of some steps, and the arguments of `solve_series` that vary over them.
+Chunk = tuple[Array, Mapping[str, Array]]
+
+_TABLE_EXTENSIONS = (".parquet", ".csv")
+
+_BUS_STEPS_A_CHUNK = 2_000_000  # 16 MB for each quantity that has a value for each bus and step
+_FEWEST_STEPS_A_CHUNK = 8  # the solver takes eight steps at once
+_MOST_STEPS_A_CHUNK = 8192  # so that reading and solving overlap on a small feeder too
 
 
-def _steps(times: Array, result: BatchResult) -> dict[str, Any]:
-    net, columns = result.network, dict[str, Any](time=times)
-    for key in "status iterations vm_min_pu vm_min_bus vm_max_pu vm_max_bus loss_mw".split():
-        columns[key] = getattr(result, key)
-        if key.endswith("_bus"):
-            rows = id_lookup(net, voltage_table(net), voltage_ids(net)).find(columns[key])
-            columns[key] = voltage_ids(net), np.where(result.converged, rows, -1)
-    columns |= {key: getattr(result, key).sum(axis=1) for key in ("p_source_mw", "q_source_mvar")}
-    columns["max_loading_percent"] = result.max_loading_percent
-    if net.controls:
-        columns["curtailed_mw"] = result.curtailed_mw
-    for control, states in zip(net.controls, result.control_state.T, strict=True):
-        if not isinstance(control, Inverter):
-            columns[f"state {control.name}"] = np.ascontiguousarray(states)
-    return columns
+class SeriesOptions(SolverOptions):
+    """The flags that go to `solve_series` as they are."""
 
-
-def _long(times: Array, result: BatchResult, group: str) -> dict[str, Any]:
-    """A row for each step and element. Thousands of columns would bloat a Parquet footer."""
-    net = result.network
-    label, ids, keys = (
-        (voltage_table(net), voltage_ids(net), ("vm_pu", "va_degree"))
-        if group == "voltages"
-        else ("branch", net.branch_ids, FLOWS)
-    )
-    step, element = np.divmod(np.arange(len(times) * len(ids)), max(len(ids), 1))
-    labels: dict[str, Any] = {"time": (times, step), label: (ids, element)}
-    return labels | {key: getattr(result, key).ravel() for key in keys}
-
-
-def _ahead(items: Iterator[T], pool: Executor) -> Iterator[T]:
-    """The same items, each made while the caller works on the one before. The first starts now."""
-
-    def in_turn(coming: Future[T | None]) -> Iterator[T]:
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
-            yield item
-
-    return in_turn(pool.submit(next, items, None))
-
-
-def _append(writers: Mapping[str, TableWriter], times: Array, result: BatchResult) -> None:
-    for group, writer in writers.items():
-        writer.append(_steps(times, result) if group == "summary" else _long(times, result, group))
-
-
-def _shapes(network: str, net: AnyNetwork, kind: str, encoding: str | None) -> "Shapes":
-    from fastrlf.io.opendss.shapes import Shapes
-
-    if isinstance(net, Network) or not network.lower().endswith(".dss"):
-        raise InputError("--shapes needs an OpenDSS script, read with --unbalanced")
-    return Shapes(Path(network), net, kind, encoding)
+    threads: int | None
 
 
 def run_timeseries(
+    *,
     network: NetworkArgument,
     profiles: Path | None,
     shapes: str | None,
+    out: Path | None,
+    voltages: Path | None,
+    flows: Path | None,
     plot: Path | None,
-    **options: Any,
+    date_order: str | None,
+    timezone: str | None,
+    unit: str | None,
+    power_factor: float | str | None,
+    allow_gaps: bool,
+    step_minutes: float | None,
+    **solver_options: Unpack[SeriesOptions],
 ) -> None:
+    """Solve each step of a profile file or of a circuit's shapes, and report on them all."""
     if (profiles is None) == (shapes is None):
         raise InputError("give either a file of PROFILES, or --shapes for an OpenDSS circuit's own")
-    targets = {"summary": options.pop("out"), **{k: options.pop(k) for k in ("voltages", "flows")}}
-    keys = ("threads", "tol", "max_iter", "enforce_q_limits", "controls")
-    solving, minutes = {key: options.pop(key) for key in keys}, options.pop("step_minutes")
-    reading = Reading(
-        (network.ignore or "").split(","),
-        network.decimal,
-        network.encoding,
-        **{key: options.pop(key) for key in Reading._fields[3:]},
-    )
-    if profiles and not takes_tables(
-        network.name
-    ):  # then these three are meant for the profiles alone
-        network = replace(network, ignore=None, decimal=None, encoding=None)
-    tables = [(target, _TABLES) for target in targets.values()]
-    net = open_network(network, plot_target(plot), *tables, also=[profiles] if profiles else [])
-    source = (
-        Profiles(profiles, net, reading)
-        if profiles
-        else _shapes(network.name, net, shapes or "", reading.encoding)
-    )
-    if minutes and source.step_hours:
-        raise InputError("the times already give the length of a step; leave --step-minutes out")
-    hours = minutes / 60 if minutes else source.step_hours
-    if not hours and solving["controls"] and any(isinstance(c, Storage) for c in net.controls):
+
+    table_paths = {"summary": out, "voltages": voltages, "flows": flows}
+    targets = [plot_target(plot), *((path, _TABLE_EXTENSIONS) for path in table_paths.values())]
+    if profiles is None:
+        net = open_network(network, *targets)
+        steps: Profiles | Shapes = _open_shapes(network, net, str(shapes))
+    else:
+        net = open_network(_without_profile_flags(network), *targets, also=[profiles])
+        reading = Reading(
+            ignore=(network.ignore or "").split(","),
+            decimal=network.decimal,
+            encoding=network.encoding,
+            date_order=date_order,
+            allow_gaps=allow_gaps,
+            unit=unit,
+            power_factor=power_factor,
+            timezone=timezone,
+        )
+        steps = Profiles(profiles, net, reading)
+
+    step_hours = _step_hours(steps.step_hours, step_minutes)
+    if step_hours is None and solver_options["controls"] and _has_storage(net):
         raise InputError("storage needs the length of a step; give times, or --step-minutes")
-    outputs = [group for group, target in targets.items() if target or group == "summary"]
-    totals, curve = Totals(net, source.times.zoned, hours), []
-    height = min(max(_BUS_STEPS_A_CHUNK // len(net.vm_min_pu), 8), 8192)
+
+    totals = Totals(net, steps.times.zoned, step_hours, keeps_band=plot is not None)
+    seconds = _solve_and_write(net, steps, step_hours, solver_options, table_paths, totals)
+    report(net, totals.lines(seconds))
+    if plot is not None:
+        totals.plot(plot)
+    if totals.failed_count:
+        raise ConvergenceError(totals.failure_message())
+
+
+def _without_profile_flags(network: NetworkArgument) -> NetworkArgument:
+    """Three flags serve both tables and profiles. Other readers would refuse them."""
+    if takes_tables(network.name):
+        return network
+    return replace(network, ignore=None, decimal=None, encoding=None)
+
+
+def _open_shapes(network: NetworkArgument, net: AnyNetwork, kind: str) -> Shapes:
+    """The "daily" or "yearly" shapes of the OpenDSS circuit that `net` was read from."""
+    from fastrlf.io.opendss.shapes import Shapes
+
+    if not (isinstance(net, UnbalancedNetwork) and network.name.lower().endswith(".dss")):
+        raise InputError("--shapes needs an OpenDSS script, read with --unbalanced")
+    return Shapes(Path(network.name), net, kind, network.encoding)
+
+
+def _step_hours(hours_from_times: float | None, step_minutes: float | None) -> float | None:
+    """The length of a step, or None if neither the times nor the user gave one."""
+    if step_minutes is None:
+        return hours_from_times or None
+    if hours_from_times:
+        raise InputError("the times already give the length of a step; leave --step-minutes out")
+    return step_minutes / 60
+
+
+def _has_storage(net: AnyNetwork) -> bool:
+    return any(isinstance(control, Storage) for control in net.controls)
+
+
+def _solve_and_write(
+    net: AnyNetwork,
+    steps: Profiles | Shapes,
+    step_hours: float | None,
+    solver_options: SeriesOptions,
+    table_paths: Mapping[str, Path | None],
+    totals: Totals,
+) -> float:
+    """Solve all steps, write their tables, and add them to `totals`. Returns the seconds taken."""
     with ExitStack() as stack:
         writers = {
-            group: stack.enter_context(table_writer(target, source.times.zoned))
-            for group, target in targets.items()
-            if target is not None
+            group: stack.enter_context(table_writer(path, steps.times.zoned))
+            for group, path in table_paths.items()
+            if path is not None
         }
-        # It comes after the writers, so that its threads have ended before any file is closed.
+        output_groups = sorted({"summary", *writers})
+        # The pool comes after the writers, so that its threads end before any file is closed.
         pool = stack.enter_context(ThreadPoolExecutor(2, "fastrlf"))
-        chunks, state, writing = _ahead(source.steps(height), pool), net, pool.submit(lambda: None)
-        from fastrlf.solving.batch import solve_batch, solve_series  # Numba loads while that reads
+        chunks = _ReadAhead(steps.steps(_steps_a_chunk(net)), pool)
+        tables = _WriteBehind(writers, pool)
 
-        solve_batch(net, net.p_load_mw[None], max_iter=0, check=False)  # and so does the kernel
-        hidden, steps, started = (
-            not sys.stderr.isatty(),
-            len(source.times.values),
-            time.perf_counter(),
+        # Numba and the kernel load while the first chunk is read, and before the clock starts.
+        from fastrlf.solving.batch import solve_batch, solve_series
+
+        solve_batch(net, net.p_load_mw[None], max_iter=0, check=False)
+        started = time.perf_counter()
+
+        progress = click.progressbar(
+            length=len(steps.times.values),
+            label="Solving",
+            file=sys.stderr,
+            hidden=not sys.stderr.isatty(),
         )
-        bar = click.progressbar(length=steps, label="Solving", file=sys.stderr, hidden=hidden)
-        stack.enter_context(bar)
+        stack.enter_context(progress)
         for times, inputs in chunks:
             result = solve_series(
-                state, **inputs, step_hours=hours, outputs=outputs, check=False, **solving
+                net,
+                **inputs,
+                step_hours=step_hours,
+                outputs=output_groups,
+                check=False,
+                **solver_options,
             )
-            state = result.final_network
-            writing.result()
-            writing = pool.submit(_append, writers, times, result)
+            net = result.final_network  # the next chunk goes on from these taps and charges
+            tables.append(times, result)
             totals.add(times, result)
-            if plot is not None:
-                curve.append((times, result.vm_min_pu.copy(), result.vm_max_pu.copy()))
-            bar.update(len(times))
-        writing.result()
-    report(net, totals.rows(time.perf_counter() - started))
-    if plot is not None:
-        from fastrlf.cli.plots import plot_series
+            progress.update(len(times))
+        tables.wait()
+    return time.perf_counter() - started
 
-        times, low, high = map(np.concatenate, zip(*curve, strict=True))
-        plot_series(net, times, low, high, plot)
-    if totals.failures:
-        raise ConvergenceError(
-            f"{totals.failures:,} of {totals.steps:,} steps did not converge, so the outputs "
-            f"are empty at: {listing(totals.failed, totals.failures, 5)}"
-        )
+
+def _steps_a_chunk(net: AnyNetwork) -> int:
+    steps_that_fit = _BUS_STEPS_A_CHUNK // len(voltage_ids(net))
+    return min(max(steps_that_fit, _FEWEST_STEPS_A_CHUNK), _MOST_STEPS_A_CHUNK)
+
+
+class _ReadAhead:
+    """Reads each chunk in the pool while the caller works on the last. The first starts at once."""
+
+    def __init__(self, chunks: Iterator[Chunk], pool: Executor) -> None:
+        self._chunks = chunks
+        self._pool = pool
+        self._coming = self._start_reading()
+
+    def _start_reading(self) -> Future[Chunk | None]:
+        return self._pool.submit(next, self._chunks, None)
+
+    def __iter__(self) -> _ReadAhead:
+        return self
+
+    def __next__(self) -> Chunk:
+        chunk = self._coming.result()
+        if chunk is None:
+            raise StopIteration
+        self._coming = self._start_reading()
+        return chunk
+
+
+class _WriteBehind:
+    """Writes each chunk's rows in the pool, one chunk at a time, while the caller goes on."""
+
+    def __init__(self, writers: Mapping[str, TableWriter], pool: Executor) -> None:
+        self._writers = writers
+        self._pool = pool
+        self._writing: Future[None] | None = None
+
+    def append(self, times: Array, result: BatchResult) -> None:
+        """Start to write a chunk, as soon as the last one is written."""
+        self.wait()
+        self._writing = self._pool.submit(self._write, times, result)
+
+    def wait(self) -> None:
+        """Wait for the chunk that is being written, and raise its error if it had one."""
+        if self._writing is not None:
+            self._writing.result()
+
+    def _write(self, times: Array, result: BatchResult) -> None:
+        for group, writer in self._writers.items():
+            writer.append(TABLES[group](times, result))

@@ -1,32 +1,42 @@
-"""The summary of one load flow."""
+"""The lines that sum up one load flow."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from fastrlf.cli.common import (
-    duration,
-    place,
-    power,
-)
+from fastrlf.cli.common import ReportLine, counted, duration, power
 from fastrlf.cli.violations import violation_rows, violations
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
 from fastrlf.network import CapacitorControl, TapRegulator
-from fastrlf.network.internal import (
-    AnyNetwork,
-    label_of,
-)
+from fastrlf.network.internal import AnyNetwork, bus_text, label_of, voltage_table
 from fastrlf.result import Result
-from fastrlf.result.single import (
-    phase_vm,
-)
+from fastrlf.result.single import phase_vm
 from fastrlf.result.unbalanced import UnbalancedResult
 
+_MOST_CONTROLS_LISTED = 6
 
-def extremes(net: AnyNetwork, vm: Floats) -> Iterator[tuple[str, str]]:
-    for label, row in (("Lowest voltage", np.nanargmin(vm)), ("Highest voltage", np.nanargmax(vm))):
-        yield label, f"{vm[row]:.5f} p.u. at {place(net, row)}"
+
+def summary(result: Result, seconds: float) -> Iterator[ReportLine]:
+    """The summary of a converged result that took `seconds` to solve."""
+    net = result.network
+    yield "Status", f"{result.status} in {counted(result.iterations, 'iteration')}"
+    yield "Solve time", duration(seconds)
+    yield from voltage_extremes(net, phase_vm(result))
+    if isinstance(result, UnbalancedResult):
+        yield from _phase_lines(result)
+    yield from _control_lines(result)
+
+    active = power(result.p_source_mw.sum(), "W")
+    reactive = power(result.q_source_mvar.sum(), "var")
+    yield "Source power", f"{active}, {reactive}"
+    yield "Losses", power(result.loss_mw, "W")
+
+    loading = result.loading_percent
+    if not np.isnan(loading).all():
+        row = int(np.nanargmax(loading))
+        yield "Highest loading", f"{loading[row]:.1f}% on {label_of(net, 'branch', row)}"
+    yield from violation_rows(net, _violations(result), not np.isnan(loading).all())
 
 
 def _violations(result: Result) -> dict[str, Array]:
@@ -34,41 +44,35 @@ def _violations(result: Result) -> dict[str, Array]:
     return violations(result.network, vm, vm, result.loading_percent)
 
 
-def _by_phase(result: UnbalancedResult) -> Iterator[tuple[str, str]]:
-    net, unbalance = result.network, result.unbalance_percent
+def voltage_extremes(net: AnyNetwork, vm_pu: Floats) -> Iterator[ReportLine]:
+    """The lowest and the highest of the buses' or nodes' voltages. NaN is left out."""
+    for label, row in (
+        ("Lowest voltage", np.nanargmin(vm_pu)),
+        ("Highest voltage", np.nanargmax(vm_pu)),
+    ):
+        yield label, f"{vm_pu[row]:.5f} p.u. at {voltage_table(net)} {bus_text(net, row)}"
+
+
+def _phase_lines(result: UnbalancedResult) -> Iterator[ReportLine]:
+    """The range of each phase's voltages, and the highest unbalance."""
+    net = result.network
     for phase in (1, 2, 3):
-        if len(vm := result.vm_pu[result.is_phase & (net.node_number == phase)]):
-            yield f"Phase {phase}", f"{vm.min():.5f} to {vm.max():.5f} p.u."
+        vm_pu = result.vm_pu[result.is_phase & (net.node_number == phase)]
+        if len(vm_pu):
+            yield f"Phase {phase}", f"{vm_pu.min():.5f} to {vm_pu.max():.5f} p.u."
+    unbalance = result.unbalance_percent
     if not np.isnan(unbalance).all():
         row = np.nanargmax(unbalance)
         yield "Highest unbalance", f"{unbalance[row]:.2f}% at bus {net.bus_ids[row]}"
 
 
-def _settings(result: Result) -> Iterator[tuple[str, str]]:
-    states = list(zip(result.network.controls, result.control_state, strict=True))
+def _control_lines(result: Result) -> Iterator[ReportLine]:
+    """Where the regulators and the switched capacitors came to rest."""
     for label, kind in (("Tap positions", TapRegulator), ("Capacitor steps", CapacitorControl)):
-        texts = [f"{each.name} {state:g}" for each, state in states if isinstance(each, kind)]
-        if texts:
-            yield label, listing(texts, len(texts), 6)
-
-
-def summary(result: Result, seconds: float) -> Iterator[tuple[str, str]]:
-    net, loading = result.network, result.loading_percent
-    yield (
-        "Status",
-        f"{result.status} in {result.iterations:,} iteration{'s' * (result.iterations != 1)}",
-    )
-    yield "Solve time", duration(seconds)
-    yield from extremes(net, phase_vm(result))
-    if isinstance(result, UnbalancedResult):
-        yield from _by_phase(result)
-    yield from _settings(result)
-    yield (
-        "Source power",
-        f"{power(result.p_source_mw.sum(), 'W')}, {power(result.q_source_mvar.sum(), 'var')}",
-    )
-    yield "Losses", power(result.loss_mw, "W")
-    if not np.isnan(loading).all():
-        row = int(np.nanargmax(loading))
-        yield "Highest loading", f"{loading[row]:.1f}% on {label_of(net, 'branch', row)}"
-    yield from violation_rows(net, _violations(result), not np.isnan(loading).all())
+        settings = [
+            f"{control.name} {state:g}"
+            for control, state in zip(result.network.controls, result.control_state, strict=True)
+            if isinstance(control, kind)
+        ]
+        if settings:
+            yield label, listing(settings, len(settings), _MOST_CONTROLS_LISTED)

@@ -1,68 +1,118 @@
-"""What the `timeseries` command keeps of all steps, and how it words that."""
+"""What the `timeseries` command remembers of the chunks that it has solved, and its summary."""
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
-from fastrlf.cli.common import (
-    duration,
-    place,
-    power,
-)
+from fastrlf.cli.common import ReportLine, duration, power
+from fastrlf.cli.plots import VoltageBand, plot_series
 from fastrlf.cli.violations import MARGIN, element_text, violation_rows, violations
-from fastrlf.compiled.types import Array
+from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
 from fastrlf.network import CapacitorControl, Inverter, TapRegulator
-from fastrlf.network.internal import AnyNetwork, voltage_ids, voltage_table
+from fastrlf.network.internal import AnyNetwork, bus_text, label_of, voltage_ids, voltage_table
 from fastrlf.result.batch import BatchResult
 
+Moment = np.datetime64 | np.timedelta64 | float  # a date, a time of day, or a step's number
 
-def _when(moment: Any, zoned: bool) -> str:
-    if isinstance(moment, np.datetime64):
-        return str(moment.astype("M8[s]")).replace("T", " ").removesuffix(":00") + " UTC" * zoned
-    return str(moment.item()) if isinstance(moment, np.timedelta64) else f"step {moment:.15g}"
+_MOST_LISTED = 5  # failed steps, or controls
+
+
+@dataclass
+class Extreme:
+    """The highest or lowest value that a quantity has had so far, with when and where."""
+
+    is_minimum: bool = False
+    value: float = np.nan
+    moment: Moment | None = None  # None until a step has had a value
+    place: str = ""
+
+    def update(self, times: Array, values: Floats) -> int | None:
+        """Take in a value for each step. Returns the step that set a new extreme, if one did."""
+        if np.isnan(values).all():
+            return None
+        sign = -1 if self.is_minimum else 1
+        step = int(np.nanargmax(sign * values))
+        if self.moment is not None and sign * values[step] <= sign * self.value:
+            return None
+        self.value = float(values[step])
+        self.moment = times[step]
+        return step
 
 
 class Totals:
-    def __init__(self, net: AnyNetwork, zoned: bool, hours: float | None) -> None:
-        self.net, self.zoned, self.hours = net, zoned, hours
-        self.steps = self.failures = 0
-        self.loss_mw = self.source_mw = self.curtailed_mw = 0.0  # summed over the steps
-        self.operations = np.zeros(len(net.controls), int)
-        self.failed: list[str] = []
-        self.records: dict[str, tuple[float, str]] = {}
+    """The sums, extremes and broken limits of a series. `add` takes its chunks in order.
+
+    With `keeps_band` it also keeps the lowest and highest voltage of every step, for `plot`.
+    """
+
+    def __init__(
+        self, net: AnyNetwork, times_are_utc: bool, step_hours: float | None, keeps_band: bool
+    ) -> None:
+        self._net = net
+        self._times_are_utc = times_are_utc
+        self._step_hours = step_hours
+        self._keeps_band = keeps_band
+        self._band_chunks: list[VoltageBand] = []
+
+        self.step_count = 0
+        self.failed_count = 0
+        self._first_failures: list[Moment] = []
+
+        # Sums over the steps that converged.
+        self._loss_mw = 0.0
+        self._source_mw = 0.0
+        self._curtailed_mw = 0.0
+        self._operations = np.zeros(len(net.controls), int)
+
+        self._lowest_voltage = Extreme(is_minimum=True)
+        self._highest_voltage = Extreme()
+        self._peak_source_power = Extreme()
+        self._highest_loading = Extreme()
+
         self.breaking = Counter[str]()  # steps, by the kind of limit
         self.worst: dict[str, tuple[float, str]] = {}
         self.low, self.high = np.full((2, len(net.vm_min_pu)), np.nan)
         self.loading = np.full(len(net.from_bus), np.nan)
 
     def add(self, times: Array, result: BatchResult) -> None:
-        self.steps, self.failures = self.steps + len(times), self.failures + len(result.failed)
-        self.failed += (_when(t, self.zoned) for t in times[result.failed[: 5 - len(self.failed)]])
-        self.loss_mw += float(np.nansum(result.loss_mw))
-        self.source_mw += float(np.nansum(result.p_source_mw))
-        self.curtailed_mw += float(np.nansum(result.curtailed_mw))
-        self.operations += result.operations.sum(axis=0)
-        for label, values, sign, wording, buses in (
-            ("Lowest voltage", result.vm_min_pu, -1, "{:.5f} p.u.", result.vm_min_bus),
-            ("Highest voltage", result.vm_max_pu, 1, "{:.5f} p.u.", result.vm_max_bus),
-            ("Peak source power", result.p_source_mw.sum(axis=1), 1, "{:,.4g} MW", None),
-            ("Highest loading", result.max_loading_percent, 1, "{:.1f}%", None),
-        ):
-            if not np.isnan(values).all():
-                row = np.nanargmax(sign * values)
-                if sign * values[row] > self.records.get(label, (-np.inf,))[0]:
-                    text = wording.format(values[row])
-                    if buses is not None:
-                        bus = np.argmax(voltage_ids(self.net) == buses[row])
-                        text += f" at {place(self.net, bus)}"
-                    self.records[label] = (
-                        sign * values[row],
-                        f"{text}, {_when(times[row], self.zoned)}",
-                    )
+        """Take in the next chunk. Its result must have the summary."""
+        self.step_count += len(times)
+        self.failed_count += len(result.failed)
+        room = _MOST_LISTED - len(self._first_failures)
+        self._first_failures.extend(times[result.failed[:room]])
+
+        self._loss_mw += float(np.nansum(result.loss_mw))
+        self._source_mw += float(np.nansum(result.p_source_mw))
+        self._curtailed_mw += float(np.nansum(result.curtailed_mw))
+        self._operations += result.operations.sum(axis=0)
+
+        self._update_extremes(times, result)
         self._add_violations(times, result)
+        if self._keeps_band:
+            # Copies, as views would keep all of the chunk's results in memory.
+            band = VoltageBand(times, result.vm_min_pu.copy(), result.vm_max_pu.copy())
+            self._band_chunks.append(band)
+
+    def _update_extremes(self, times: Array, result: BatchResult) -> None:
+        net = self._net
+        for extreme, vm_pu, bus_of_step in (
+            (self._lowest_voltage, result.vm_min_pu, result.vm_min_bus),
+            (self._highest_voltage, result.vm_max_pu, result.vm_max_bus),
+        ):
+            step = extreme.update(times, vm_pu)
+            if step is not None:
+                row = np.argmax(voltage_ids(net) == bus_of_step[step])
+                extreme.place = f"{voltage_table(net)} {bus_text(net, row)}"
+
+        self._peak_source_power.update(times, result.p_source_mw.sum(axis=1))
+
+        if self._highest_loading.update(times, result.max_loading_percent) is not None:
+            branch = np.nanargmax(result.branch_max_loading_percent)
+            self._highest_loading.place = label_of(net, "branch", branch)
 
     def _add_violations(self, times: Array, result: BatchResult) -> None:
         self.low = np.fmin(self.low, result.bus_vm_min_pu)
@@ -76,10 +126,10 @@ class Totals:
             self.breaking[kind] += int(np.sum(excess > MARGIN))
             if (excess > self.worst.get(kind, (0.0,))[0]).any():
                 row = np.nanargmax(excess)
-                self.worst[kind] = excess[row], _when(times[row], self.zoned)
+                self.worst[kind] = excess[row], self._when(times[row])
 
     def _note(self, kind: str, row: int) -> str:
-        net = self.net
+        net = self._net
         if kind == "overload":
             value = f"{self.loading[row]:.1f}% on branch"
         else:
@@ -87,29 +137,89 @@ class Totals:
                 (self.low, net.vm_min_pu) if kind == "undervoltage" else (self.high, net.vm_max_pu)
             )
             value = f"{vm[row]:.5f} p.u. (limit {limit[row]:g}) at {voltage_table(net)}"
-        steps = f"in {self.breaking[kind]:,} of {self.steps:,} steps"
+        steps = f"in {self.breaking[kind]:,} of {self.step_count:,} steps"
         return f"{steps}; worst {value} {element_text(net, kind, row)}, {self.worst[kind][1]}"
 
-    def _energy(self) -> Iterator[tuple[str, str]]:
-        if self.hours:
-            supplied, lost = (power(mw * self.hours, "Wh") for mw in (self.source_mw, self.loss_mw))
-            yield "Energy", f"{supplied} from the sources, {lost} lost"
-        if any(isinstance(each, Inverter) for each in self.net.controls):
-            mean = f"{power(self.curtailed_mw / (self.steps - self.failures), 'W')} on average"
-            yield "Curtailment", power(self.curtailed_mw * self.hours, "Wh") if self.hours else mean
-        if any(isinstance(each, TapRegulator | CapacitorControl) for each in self.net.controls):
-            rows = np.argsort(-self.operations, kind="stable")[: np.count_nonzero(self.operations)]
-            texts = (f"{self.net.controls[row].name} {self.operations[row]:,}" for row in rows)
-            each = f": {listing(texts, len(rows), 5)}" if len(rows) else ""
-            yield "Operations", f"{self.operations.sum():,}{each}"
+    @property
+    def _converged_count(self) -> int:
+        return self.step_count - self.failed_count
 
-    def rows(self, seconds: float) -> Iterator[tuple[str, str]]:
-        solved = self.steps - self.failures
-        yield "Steps", f"{solved:,} of {self.steps:,} converged, in {duration(seconds)}"
-        yield from ((label, text) for label, (_, text) in self.records.items())
-        if solved:
-            yield "Mean losses", power(self.loss_mw / solved, "W")
-            yield from self._energy()
-            found = violations(self.net, self.low, self.high, self.loading)
+    def lines(self, seconds: float) -> Iterator[ReportLine]:
+        """The summary of a series that took `seconds`."""
+        converged = f"{self._converged_count:,} of {self.step_count:,} converged"
+        yield "Steps", f"{converged}, in {duration(seconds)}"
+        if self._converged_count:
+            yield from self._extreme_lines()
+            yield from self._energy_lines()
+            yield from self._operation_lines()
+            found = violations(self._net, self.low, self.high, self.loading)
             notes = {kind: self._note(kind, rows[0]) for kind, rows in found.items() if len(rows)}
-            yield from violation_rows(self.net, found, not np.isnan(self.loading).all(), notes)
+            yield from violation_rows(self._net, found, not np.isnan(self.loading).all(), notes)
+
+    def _extreme_lines(self) -> Iterator[ReportLine]:
+        for label, extreme, wording in (
+            ("Lowest voltage", self._lowest_voltage, "{value:.5f} p.u. at {place}"),
+            ("Highest voltage", self._highest_voltage, "{value:.5f} p.u. at {place}"),
+            ("Peak source power", self._peak_source_power, "{value:,.4g} MW"),
+            ("Highest loading", self._highest_loading, "{value:.1f}% on {place}"),
+        ):
+            if extreme.moment is not None:
+                text = wording.format(value=extreme.value, place=extreme.place)
+                yield label, f"{text}, {self._when(extreme.moment)}"
+
+    def _energy_lines(self) -> Iterator[ReportLine]:
+        """Losses, supply and curtailment: as energies if the length of a step is known."""
+        hours = self._step_hours
+        yield "Mean losses", power(self._loss_mw / self._converged_count, "W")
+        if hours:
+            supplied = power(self._source_mw * hours, "Wh")
+            lost = power(self._loss_mw * hours, "Wh")
+            yield "Energy", f"{supplied} from the sources, {lost} lost"
+        if any(isinstance(control, Inverter) for control in self._net.controls):
+            if hours:
+                yield "Curtailment", power(self._curtailed_mw * hours, "Wh")
+            else:
+                mean_mw = self._curtailed_mw / self._converged_count
+                yield "Curtailment", f"{power(mean_mw, 'W')} on average"
+
+    def _operation_lines(self) -> Iterator[ReportLine]:
+        """How often the regulators and capacitors moved, the busiest first."""
+        controls = self._net.controls
+        if not any(isinstance(control, TapRegulator | CapacitorControl) for control in controls):
+            return
+        busiest_first = np.argsort(-self._operations, kind="stable")
+        counts = [
+            f"{controls[row].name} {self._operations[row]:,}"
+            for row in busiest_first
+            if self._operations[row]
+        ]
+        text = f"{self._operations.sum():,}"
+        if counts:
+            text += f": {listing(counts, len(counts), _MOST_LISTED)}"
+        yield "Operations", text
+
+    def failure_message(self) -> str:
+        """How many steps did not converge, and the first of them."""
+        moments = map(self._when, self._first_failures)
+        return (
+            f"{self.failed_count:,} of {self.step_count:,} steps did not converge, so the outputs "
+            f"are empty at: {listing(moments, self.failed_count, _MOST_LISTED)}"
+        )
+
+    def plot(self, path: Path) -> None:
+        """Plot the lowest and the highest voltage of each step."""
+        band = VoltageBand(
+            times=np.concatenate([chunk.times for chunk in self._band_chunks]),
+            lowest_pu=np.concatenate([chunk.lowest_pu for chunk in self._band_chunks]),
+            highest_pu=np.concatenate([chunk.highest_pu for chunk in self._band_chunks]),
+        )
+        plot_series(self._net, band, self._lowest_voltage.place, self._highest_voltage.place, path)
+
+    def _when(self, moment: Moment) -> str:
+        """A step's time as text, such as "2025-06-02 19:00", "19:00:00" or "step 7"."""
+        if isinstance(moment, np.datetime64):
+            text = str(moment.astype("datetime64[s]")).replace("T", " ").removesuffix(":00")
+            return f"{text} UTC" if self._times_are_utc else text
+        if isinstance(moment, np.timedelta64):
+            return str(moment.item())
+        return f"step {moment:.15g}"

@@ -52,8 +52,10 @@ def test_command_examples(page, command, clone):
     assert_shown_output_is_true(page, "sh", printed)
 
 
-def test_every_flag_is_on_the_page_of_commands():
-    text = (ROOT / "docs" / "commands.md").read_text("utf-8")
+def test_every_flag_is_on_a_page_of_commands():
+    text = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("commands.md", "planning.md")
+    )
     words = {f"fastrlf {name}" for name in cli.commands}
     words |= {
         flag for c in cli.commands.values() for p in c.params for flag in p.opts if flag[0] == "-"
