@@ -142,23 +142,25 @@ def _solve_and_write(
 ) -> float:
     """Solve all steps, write their tables, and add them to `totals`. Returns the seconds taken."""
     with ExitStack() as stack:
+        reading_thread = stack.enter_context(ThreadPoolExecutor(1, "fastrlf-read"))
+        chunks = _ReadAhead(steps.steps(_steps_a_chunk(net)), reading_thread)
+
+        # Numba and the kernel load while the first chunk is read, and before the clock starts.
+        from fastrlf.solving.batch import solve_batch, solve_series
+
+        solve_batch(net, net.p_load_mw[None], max_iter=0, check=False)
+
         writers = {
             group: stack.enter_context(table_writer(path, steps.times.zoned))
             for group, path in table_paths.items()
             if path is not None
         }
         output_groups = sorted({"summary", *writers})
-        # The pool comes after the writers, so that its threads end before any file is closed.
-        pool = stack.enter_context(ThreadPoolExecutor(2, "fastrlf"))
-        chunks = _ReadAhead(steps.steps(_steps_a_chunk(net)), pool)
-        tables = _WriteBehind(writers, pool)
+        # It comes after the writers, so that it ends before any file is closed.
+        writing_thread = stack.enter_context(ThreadPoolExecutor(1, "fastrlf-write"))
+        tables = _WriteBehind(writers, writing_thread)
 
-        # Numba and the kernel load while the first chunk is read, and before the clock starts.
-        from fastrlf.solving.batch import solve_batch, solve_series
-
-        solve_batch(net, net.p_load_mw[None], max_iter=0, check=False)
         started = time.perf_counter()
-
         progress = click.progressbar(
             length=len(steps.times.values),
             label="Solving",
