@@ -1,35 +1,56 @@
-"""A network as its user sees it."""
+"""A balanced network, as its user sees it."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrlf import checks
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.errors import InputError
-from fastrlf.network.controls import Control, checked_controls
-from fastrlf.network.costs import COST_FIELDS
-from fastrlf.network.fields import BACK_FIELDS, END_SHUNTS, FIELDS, FLAG, IDS, Rule
-from fastrlf.network.frozen import Frozen, patched
+from fastrlf.checks import Lookup
+from fastrlf.compiled.types import Array, Floats, Integers
+from fastrlf.errors import InputError, warn
+from fastrlf.labels import is_counting, row_labels
+from fastrlf.network.alignment import aligned_columns
+from fastrlf.network.balanced_elements import changed_bus_sums, columns_with
+from fastrlf.network.base import BaseNetwork
+from fastrlf.network.builder import without_rows
+from fastrlf.network.columns import default_values, is_default, private_copy
+from fastrlf.network.controls import Control, Id
+from fastrlf.network.elements import Element
 from fastrlf.network.ppc import arguments_from_ppc
+from fastrlf.network.schema import (
+    BALANCED,
+    BUS_SUMS,
+    SERIES_IMPEDANCES,
+    SHUNT_ADMITTANCES,
+)
+
+_BASE_MVA_RANGE = 1e-12, 1e12  # beyond this, per-unit values could overflow
+_STRUCTURE = [name for name, column in BALANCED.columns.items() if column.default is None]
+# The arguments that are no column.
+_SETTINGS = ("name", "base_mva", "controls", "unmodelled_limits")
+_NAME_COLUMNS = {"bus": "bus_name", "generator": "gen_name"}
+_ADDED = "added element"
+_SHUNT_SUMS = [BUS_SUMS.index("g_shunt_mw"), BUS_SUMS.index("b_shunt_mvar")]
+# A program that restates a whole table may be older than these columns, and must keep working.
+_LATEST_COLUMNS = ("angle_min_degree", "angle_max_degree", "gen_capability_points", "gen_name")
 
 
 class Places(NamedTuple):
-    """Positions among the buses, which the junctions follow."""
+    """The position of each bus that an element names. The junctions follow the buses."""
 
-    lookup: checks.Lookup
-    start: Array
-    end: Array
-    source: Array
-    gen: Array
+    lookup: Lookup
+    start: Integers  # of each branch
+    end: Integers
+    source: Integers
+    gen: Integers
 
 
-class Network(Frozen):
+class Network(BaseNetwork):
     """An immutable balanced network. Each argument becomes a read-only attribute.
 
     An array has one value for each bus, branch, source or generator, and a single number stands
@@ -38,25 +59,21 @@ class Network(Frozen):
     """
 
     __module__ = "fastrlf.network"  # the name in pickles
+    _schema = BALANCED
+    _voltage_table = "bus"
+    _load_table = "bus"
 
-    name: str
     base_mva: float
-    bus_ids: Array
+    unmodelled_limits: tuple[str, ...]
     bus_name: Array
-    p_load_mw: Floats
-    q_load_mvar: Floats
     g_shunt_mw: Floats
     b_shunt_mvar: Floats
-    base_kv: Floats
-    vm_min_pu: Floats
-    vm_max_pu: Floats
     const_i_p: Floats
     const_i_q: Floats
     const_z_p: Floats
     const_z_q: Floats
     junction_ids: Array
     junction_base_kv: Floats
-    branch_ids: Array
     from_bus: Array
     to_bus: Array
     r_pu: Floats
@@ -64,9 +81,7 @@ class Network(Frozen):
     r_back_pu: Floats
     x_back_pu: Floats
     b_pu: Floats
-    tap: Floats
     shift_degree: Floats
-    in_service: Array
     g_from_pu: Floats
     b_from_pu: Floats
     g_to_pu: Floats
@@ -78,15 +93,9 @@ class Network(Frozen):
     angle_min_degree: Floats
     angle_max_degree: Floats
     source_bus: Array
-    source_vm_pu: Floats
-    source_va_degree: Floats
     source_vm_fixed: Array
     gen_bus: Array
-    gen_p_mw: Floats
-    gen_q_mvar: Floats
-    gen_vm_pu: Floats
-    gen_q_min_mvar: Floats
-    gen_q_max_mvar: Floats
+    gen_name: Array
     gen_in_service: Array
     gen_p_min_mw: Floats
     gen_p_max_mw: Floats
@@ -98,7 +107,9 @@ class Network(Frozen):
     gen_cost_per_mvar2: Floats
     gen_cost_points: Array
     gen_capability_points: Array
-    unmodelled_limits: tuple[str, ...]
+    added_ids: Array
+    added_bus: Array
+    added_values: Floats
     _places: Places
 
     def __init__(
@@ -117,153 +128,280 @@ class Network(Frozen):
         name: str = "",
         bus_name: ArrayLike = "",
         gen_cost_points: ArrayLike = "",
-        gen_capability_points: ArrayLike = "",
         unmodelled_limits: Iterable[str] = (),
         controls: Iterable[Control] = (),
         **columns: ArrayLike,
     ) -> None:
-        own = self.__dict__
-        own["_store"], own["controls"] = {}, checked_controls(controls) if controls else ()
-        own["name"], own["base_mva"] = str(name), checks.positive("base_mva", base_mva)
-        if not 1e-12 <= self.base_mva <= 1e12:
-            raise InputError(f"base_mva is {base_mva}; it must lie between 1e-12 and 1e12")
-        ids = {"bus_ids": bus_ids, "from_bus": from_bus, "to_bus": to_bus, "gen_bus": gen_bus}
-        ids |= {"source_bus": source_bus, "junction_ids": junction_ids}
-        for key, values in ids.items():
-            own[key] = checks.frozen(checks.identifiers(key, values))
-        numbers = np.arange(len(self.from_bus)) if branch_ids is None else branch_ids
-        own["branch_ids"] = checks.frozen(checks.identifiers("branch_ids", numbers))
-        own["bus_name"] = checks.names("bus_name", bus_name, len(self.bus_ids))
-        own["gen_cost_points"] = checks.names("gen_cost_points", gen_cost_points, len(self.gen_bus))
-        own["gen_capability_points"] = checks.names(
-            "gen_capability_points", gen_capability_points, len(self.gen_bus)
-        )
-        own["unmodelled_limits"] = tuple(np.array(unmodelled_limits, str, ndmin=1).tolist())
-        self._locate()
-        own |= _defaults(tuple(self._count(table) for table in _FIRST_COLUMN))
-        self._fill({"r_pu": r_pu, "x_pu": x_pu, **columns})
+        self._start(name, controls)
+        vars(self)["base_mva"] = _checked_base(base_mva)
+        vars(self)["unmodelled_limits"] = _sentences(unmodelled_limits)
+        _require_known(columns)
+        stated: dict[str, object] = {
+            "bus_ids": bus_ids,
+            "junction_ids": junction_ids,
+            "from_bus": from_bus,
+            "to_bus": to_bus,
+            "r_pu": r_pu,
+            "x_pu": x_pu,
+            "source_bus": source_bus,
+            "gen_bus": gen_bus,
+            **columns,
+        }
+        if branch_ids is not None:
+            stated["branch_ids"] = branch_ids
+        for key, text in (("bus_name", bus_name), ("gen_cost_points", gen_cost_points)):
+            if not isinstance(text, str) or text:
+                stated[key] = text
+        stated = aligned_columns(stated)
+
+        structure = {key: stated.pop(key) for key in _STRUCTURE if key in stated}
+        self._set_structure(structure)
+        row_counts = tuple(self._row_count(table) for table in BALANCED.leading)
+        vars(self).update(_default_columns(row_counts))
+        self._set_columns(stated)
 
     @classmethod
     def from_ppc(cls, ppc: Mapping[str, Any]) -> Network:
         """The network of a MATPOWER or PYPOWER case: baseMVA, bus, gen and branch."""
         return cls(**arguments_from_ppc(ppc))
 
-    def replace(self, **changes: Any) -> Network:
+    def replace(self, **changes: object) -> Self:
         """A network with other values for some arguments, such as `in_service` or `tap`.
 
-        A mapping changes single rows: `in_service={32: True}`. Its keys are bus ids for
-        the columns of buses, branch ids for those of branches, and positions for the rest.
-        Columns that stay the same are shared and not checked again.
+        A mapping or a pandas Series changes single rows: `in_service={32: True}`. Its keys are
+        the ids of buses and branches, the positions of sources and generators, or the names of
+        buses and generators. Columns that stay the same are shared and not checked again.
         """
-        changes = {key: self._patched(key, value) for key, value in changes.items()}
-        if not changes.keys() <= {*FIELDS, "controls"}:
-            arguments = self._arguments()
-            for key in _LATER:  # left out while unused, they fit a table of any length
-                default = FIELDS[key].default if key in FIELDS else ""
-                if not checks.has_any(arguments[key] != default):
-                    del arguments[key]
-            return Network(**arguments | changes)
-        other = self._shallow_copy()
-        vars(other)["controls"] = checked_controls(changes.pop("controls", self.controls))
-        other._fill(changes)
+        _require_known(key for key in changes if key not in _SETTINGS)
+        restated = self._restated_tables(changes)
+        for key, change in changes.items():
+            if key in _SETTINGS:
+                continue
+            if BALANCED.columns[key].table not in restated or isinstance(change, Mapping):
+                changes[key] = self._patched(key, change)
+        if changes.keys().isdisjoint([*_STRUCTURE, "base_mva", "unmodelled_limits"]):
+            other = self._with_values(changes)
+        else:
+            other = self._from_arguments(self._arguments_to_keep(changes) | changes)
+        if len(self.added_ids) and "added_ids" not in changes:
+            other._forget_overwritten_additions(self)
         return other
 
-    def _patched(self, key: str, rows: Any) -> Any:
-        if key not in FIELDS:
-            return rows
-        table = FIELDS[key].table
-        if table == "bus" and hasattr(rows, "to_dict"):
-            rows = rows.to_dict()  # a pandas Series goes by its labels, never by its order
-        if not isinstance(rows, Mapping):
-            return rows
-        values = getattr(self, key)
-        ids = {"bus": self.bus_ids, "branch": self.branch_ids}.get(table, np.arange(len(values)))
-        return patched(key, table, values, ids, rows)
+    def _set_structure(self, structure: Mapping[str, object]) -> None:
+        """Keep the columns of ids, and find the position of every bus that they name."""
+        attributes = vars(self)
+        attributes.update(_NO_ADDITIONS)
+        for key, values in structure.items():
+            attributes[key] = checks.frozen(private_copy(key, BALANCED.columns[key], values))
+        if "branch_ids" not in structure:
+            attributes["branch_ids"] = checks.frozen(np.arange(len(self.from_bus)))
 
-    def _arguments(self) -> dict[str, Any]:
-        single: tuple[str, ...] = ("name", "base_mva", "bus_name", "gen_cost_points", "controls")
-        single += ("gen_capability_points", "unmodelled_limits")
-        return {key: getattr(self, key) for key in (*single, *IDS, *FIELDS)}
-
-    def _count(self, table: str) -> int:
-        return len(getattr(self, _FIRST_COLUMN[table]))
-
-    def _label(self, table: str, row: int) -> str:
-        """An element's name in messages."""
-        if table == "branch":
-            ends = f"{self.from_bus[row]}-{self.to_bus[row]}"
-            named = self.branch_ids.dtype.kind == "U"
-            return f"branch {ends} ({self.branch_ids[row] if named else f'row {row + 1}'})"
-        bus = getattr(self, _FIRST_COLUMN[table])[row]
-        return f"{table} {bus}" if table in ("bus", "junction") else f"the {table} at bus {bus}"
-
-    def _locate(self) -> None:
-        """Check the ids, and find the position of every bus that is referred to."""
         if not len(self.bus_ids):
             raise InputError("the network has no buses")
         if not len(self.source_bus):
             raise InputError("the network has no source; name its slack bus as source_bus")
-        for key in ("to_bus", "branch_ids"):
-            if len(getattr(self, key)) != len(self.from_bus):
-                raise InputError(f"{key} and from_bus differ in length; give both for each branch")
+        for key in ("to_bus", "branch_ids", "added_bus"):
+            table = BALANCED.columns[key].table
+            if len(getattr(self, key)) != self._row_count(table):
+                raise InputError(
+                    f"{key} and {BALANCED.leading[table]} differ in length; give both for each "
+                    f"{table}"
+                )
+        attributes["_places"] = self._find_places()
+        sources = self._places.source
+        if len(sources) > 1 and np.bincount(sources).max() > 1:
+            bus = self._places.lookup.ids[np.bincount(sources).argmax()]
+            raise InputError(f"bus {bus} is listed twice as a source; list it once")
+
+    def _find_places(self) -> Places:
         ids = self.bus_ids
         if len(self.junction_ids):
             ids = np.concatenate([ids, self.junction_ids])
-        lookup = checks.Lookup(ids)
-        columns = {
+        lookup = Lookup(ids)
+        references = {
             key: getattr(self, key) for key in ("from_bus", "to_bus", "source_bus", "gen_bus")
         }
-        wanted = np.concatenate([column for column in columns.values() if len(column)])
-        found, start, parts = lookup.find(wanted), 0, []
-        has_unknown = found.min() < 0
-        for key, column in columns.items():
-            parts.append(own := found[start : start + len(column)])
-            start += len(column)
-            if has_unknown and (own < 0).any():
+        # One search for all of them, as on a small network each costs more than its values.
+        rows = lookup.find(np.concatenate([buses for buses in references.values() if len(buses)]))
+        has_unknown = rows.min() < 0
+        places = []
+        for key, buses in references.items():
+            places.append(rows[: len(buses)])
+            rows = rows[len(buses) :]
+            if has_unknown and (places[-1] < 0).any():
+                row = int(places[-1].argmin())
                 raise InputError(
-                    f"{self._label(IDS[key], int(own.argmin()))} names the unknown bus "
-                    f"{column[own.argmin()]}; add that bus or correct the id"
+                    f"{self._label(BALANCED.columns[key].table, row)} names the unknown bus "
+                    f"{buses[row]}; add that bus or correct the id"
                 )
-        places = self.__dict__["_places"] = Places(lookup, *parts)
-        if len(places.source) > 1 and np.bincount(places.source).max() > 1:
-            bus = ids[np.bincount(places.source).argmax()]
-            raise InputError(f"bus {bus} is listed twice as a source; list it once")
+        return Places(lookup, *places)
 
-    def _fill(self, columns: Mapping[str, Any]) -> None:
-        counts = {table: self._count(table) for table in _FIRST_COLUMN}
-        by_rule: dict[Rule, dict[str, Floats]] = {}
-        for key, given in columns.items():
-            if key not in FIELDS:
-                raise InputError(f"a network has no column {key!r}; it has {', '.join(FIELDS)}")
-            table, _, rule = FIELDS[key]
-            values = checks.column(key, given, counts[table], table)
-            by_rule.setdefault(rule, {})[key] = values
-            self.__dict__[key] = checks.frozen(values != 0 if rule is FLAG else values)
-        # One test for each rule, as tests cost more than values.
-        for rule, group in by_rule.items():
-            good = rule.holds(np.concatenate(list(group.values())))
-            for key, values in group.items() if np.count_nonzero(good) < len(good) else ():
-                label = partial(self._label, FIELDS[key].table)
-                checks.require(rule.holds(values), key, values, label, rule.wording)
-        looped = (self._places.start == self._places.end) & self.in_service
-        if checks.has_any(looped):
-            branch = self._label("branch", int(looped.argmax()))
+    def _set_columns(self, columns: Mapping[str, object]) -> None:
+        super()._set_columns(columns)
+        if "gen_name" in columns or "bus_name" in columns:
+            vars(self)["_lookups"] = {}
+        is_looped = (self._places.start == self._places.end) & self.in_service
+        if checks.has_any(is_looped):
+            branch = self._label("branch", int(is_looped.argmax()))
             raise InputError(f"{branch} joins a bus to itself; correct one of its ends")
 
-    def _rebased(self, factor: float) -> Network:
-        other = self._shallow_copy()
-        own = other.__dict__
-        own |= {
-            key: own[key] * factor for key in ("base_mva", "r_pu", "x_pu", "r_back_pu", "x_back_pu")
+    def _ids(self, table: str) -> Array:
+        if table == "generator":
+            return np.arange(len(self.gen_bus))
+        return self.branch_ids if table == "branch" else getattr(self, BALANCED.leading[table])
+
+    def _label(self, table: str, row: int) -> str:
+        if table == "branch":
+            is_named = self.branch_ids.dtype.kind == "U"
+            which = self.branch_ids[row] if is_named else f"row {row + 1}"
+            return f"branch {self.from_bus[row]}-{self.to_bus[row]} ({which})"
+        leading = getattr(self, BALANCED.leading[table])[row]
+        if table not in ("source", "generator"):
+            return f"{table} {leading}"
+        names = vars(self).get("gen_name")  # a network that is being built may not have it yet
+        if table == "generator" and names is not None and names[row]:
+            return f"the generator {names[row]} at bus {leading}"
+        return f"the {table} at bus {leading}"
+
+    def _find_rows(self, table: str, labels: Array) -> Integers:
+        """Buses and generators go by their ids, or else by their names."""
+        rows = super()._find_rows(table, labels)
+        if table in _NAME_COLUMNS and labels.dtype.kind == "U" and (rows < 0).any():
+            column = _NAME_COLUMNS[table]
+            named = self._lookup(column, getattr(self, column)).find(labels)
+            rows = np.where((rows < 0) & (labels != ""), named, rows)
+        return rows
+
+    def _changed_rows(self, name: str, change: object, labels: list[object]) -> Integers:
+        """A mapping has positions for sources and junctions. A Series may have their ids."""
+        table = BALANCED.columns[name].table
+        if table not in ("source", "junction"):
+            return super()._changed_rows(name, change, labels)
+        wanted = checks.identifiers(f"the labels of {name}", labels)
+        positions = Lookup(np.arange(self._row_count(table))).find(wanted)
+        are_ids = (self._find_rows(table, wanted) >= 0).all()
+        if (positions >= 0).all() and (isinstance(change, Mapping) or not are_ids):
+            return positions
+        return super()._changed_rows(name, change, labels)
+
+    def _lacks_labels(self, table: str, values: object) -> bool:
+        """Whether the labels of a Series say no more than its order. A bus's always count."""
+        labels = row_labels(values)
+        if labels is None or table == "bus":
+            return False
+        is_counted = is_counting(labels, self._row_count(table))
+        if not (is_counted or (table == "generator" and np.array_equal(labels, self.gen_bus))):
+            return False
+        return bool((self._find_rows(table, checks.identifiers("labels", labels)) < 0).any())
+
+    def _restated_tables(self, changes: Mapping[str, object]) -> set[str]:
+        """The tables that are given anew with Series, whose labels are then not the present ids."""
+        restated = set()
+        for table, leading in BALANCED.leading.items():
+            change = changes.get(leading)
+            if change is None or isinstance(change, Mapping):
+                continue
+            labels = row_labels(change)
+            if labels is None:
+                is_new = len(checks.identifiers(leading, change)) != self._row_count(table)
+            else:
+                rows = self._find_rows(table, checks.identifiers(leading, labels))
+                is_new = len(rows) != self._row_count(table) or bool((rows < 0).any())
+            if is_new:
+                restated.add(table)
+        return restated
+
+    def _arguments_to_keep(self, changes: Mapping[str, object]) -> dict[str, object]:
+        """The present arguments, less the columns that would not fit a table of a new length."""
+        resized = {
+            table
+            for table, leading in BALANCED.leading.items()
+            if leading in changes
+            and np.size(np.asarray(changes[leading])) != self._row_count(table)
         }
-        own |= {key: own[key] / factor for key in ("b_pu", *END_SHUNTS)}
+        arguments = self.__getstate__()
+        for key, column in BALANCED.columns.items():
+            if column.table not in resized or key in changes or key in ("r_pu", "x_pu"):
+                continue
+            if is_default(column, getattr(self, key)):
+                del arguments[key]
+            elif key in _LATEST_COLUMNS:
+                warn(f"{key} is dropped, as its table has another length; restate it to keep it")
+                del arguments[key]
+        if "branch" in resized and is_counting(self.branch_ids, len(self.branch_ids)):
+            arguments.pop("branch_ids")
+        return arguments
+
+    @classmethod
+    def _from_arguments(cls, arguments: Mapping[str, object]) -> Self:
+        net = object.__new__(cls)
+        net.__setstate__(arguments)
+        return net
+
+    def _with_columns(self, columns: Mapping[str, Array]) -> Self:
+        return self._from_arguments(self.__getstate__() | dict(columns))
+
+    def _with_elements(self, elements: list[Element]) -> Self:
+        return self._with_columns(columns_with(self, elements))
+
+    def _without(self, ids: Mapping[str, list[Id]]) -> tuple[Self, dict[str, Integers]]:
+        """A load is one that was added by name, or all of a bus's. A branch may be a shunt."""
+        is_shunt = self.added_values[:, _SHUNT_SUMS].any(axis=1)
+        added_loads = set(self.added_ids[~is_shunt].tolist())
+        added_shunts = set(self.added_ids[is_shunt].tolist())
+        added = [label for label in ids["load"] if str(label) in added_loads]
+        added += [label for label in ids["branch"] if str(label) in added_shunts]
+        buses = [label for label in ids["load"] if str(label) not in added_loads]
+        branches = [label for label in ids["branch"] if str(label) not in added_shunts]
+        removed = {
+            "generator": self._rows_of("generators", "generator", ids["generator"]),
+            "branch": self._rows_of("branches", "branch", branches),
+            _ADDED: self._rows_of("loads", _ADDED, added),
+        }
+        columns = self._columns()
+        if added:
+            bus_rows = self._find_rows("bus", self.added_bus[removed[_ADDED]])
+            columns |= changed_bus_sums(columns, bus_rows, -self.added_values[removed[_ADDED]])
+        smaller = self._with_columns(without_rows(BALANCED, columns, removed))
+        return smaller._without_loads_at(buses), removed
+
+    def _without_loads_at(self, buses: list[Id]) -> Self:
+        if not buses:
+            return self
+        rows = self._find_rows("bus", checks.identifiers("loads", buses))
+        if (rows < 0).any():
+            raise InputError(
+                f"loads names the unknown load {buses[int(np.argmax(rows < 0))]}; give the id of a "
+                "bus, or the name of a load that was added and whose bus kept its load since"
+            )
+        nothing = dict.fromkeys(buses, 0.0)
+        return self.replace(p_load_mw=nothing, q_load_mvar=nothing)
+
+    def _forget_overwritten_additions(self, before: Network) -> None:
+        """Drop the names of added loads and shunts whose part in a bus's sums is now unknown."""
+        old_rows = before._find_rows("bus", self.added_bus)
+        new_rows = self._find_rows("bus", self.added_bus)
+        is_kept = new_rows >= 0
+        for position, key in enumerate(BUS_SUMS):
+            is_same = getattr(before, key)[old_rows] == getattr(self, key)[new_rows]
+            is_kept &= is_same | (self.added_values[:, position] == 0)
+        if not is_kept.all():
+            for key in BALANCED.columns_of(_ADDED):
+                vars(self)[key] = checks.frozen(getattr(self, key)[is_kept])
+            vars(self)["_lookups"] = {}
+
+    def _rebased(self, factor: float) -> Self:
+        other = self._with_values({})
+        vars(other)["base_mva"] = self.base_mva * factor
+        vars(other).update({key: getattr(self, key) * factor for key in SERIES_IMPEDANCES})
+        vars(other).update({key: getattr(self, key) / factor for key in SHUNT_ADMITTANCES})
         return other
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self._arguments()
+    def __getstate__(self) -> dict[str, object]:
+        return {key: getattr(self, key) for key in (*_SETTINGS, *BALANCED.columns)}
 
-    def __setstate__(self, arguments: dict[str, Any]) -> None:
-        Network.__init__(self, **arguments)
+    def __setstate__(self, arguments: Mapping[str, object]) -> None:
+        Network.__init__(self, **arguments)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         name = f"{self.name}: " if self.name else ""
@@ -271,18 +409,37 @@ class Network(Frozen):
         return f"<Network {name}{size}, {self.p_load_mw.sum():.4g} MW>"
 
 
-# Programs that replace a whole table were written before these columns were.
-_LATER: tuple[str, ...] = ("bus_name", "source_vm_fixed", "max_loading_percent", *BACK_FIELDS)
-_LATER += ("gen_p_min_mw", "gen_p_max_mw", "gen_rating_mva", "gen_cost_points", *COST_FIELDS)
-_LATER += ("angle_min_degree", "angle_max_degree", "gen_capability_points")
-_FIRST_COLUMN = {table: key for key, table in IDS.items()} | {"branch": "from_bus"}
+_NO_ADDITIONS = {
+    "added_ids": checks.frozen(np.zeros(0, str)),
+    "added_bus": checks.frozen(np.zeros(0, np.int64)),
+}
+
+
+def _checked_base(base_mva: object) -> float:
+    low, high = _BASE_MVA_RANGE
+    checked = checks.positive("base_mva", base_mva)
+    if not low <= checked <= high:
+        raise InputError(f"base_mva is {base_mva}; it must lie between 1e-12 and 1e12")
+    return checked
+
+
+def _sentences(texts: Iterable[str]) -> tuple[str, ...]:
+    return (texts,) if isinstance(texts, str) else tuple(str(text) for text in texts)
+
+
+def _require_known(keys: Iterable[str]) -> None:
+    for key in keys:
+        if key not in BALANCED.columns:
+            known = ", ".join(name for name in BALANCED.columns if name not in _STRUCTURE)
+            raise InputError(f"a network has no column {key!r}; it has {known}")
 
 
 @lru_cache(64)
-def _defaults(counts: tuple[int, ...]) -> dict[str, Array]:
-    """Read-only columns of default values, which take no memory, for tables of these lengths."""
-    lengths, columns = dict(zip(_FIRST_COLUMN, counts, strict=True)), {}
-    for key, (table, default, rule) in FIELDS.items():
-        value = np.array(default, bool if rule is FLAG else float)
-        columns[key] = np.ndarray(lengths[table], value.dtype, value.tobytes(), strides=(0,))
-    return columns
+def _default_columns(row_counts: tuple[int, ...]) -> dict[str, Array]:
+    """Every column that has a default, for tables of these lengths."""
+    counts = dict(zip(BALANCED.leading, row_counts, strict=True))
+    return {
+        key: default_values(column, counts[column.table])
+        for key, column in BALANCED.columns.items()
+        if column.default is not None
+    }

@@ -1,15 +1,22 @@
-"""The elements from which an `UnbalancedNetwork` is built, in ohms, kV and kW.
+"""The elements that make an `UnbalancedNetwork`, or that `add` gives to any. In ohms, kV and kW.
 
 A terminal is a bus and its nodes, as in OpenDSS: "mill.1.3" has phases 1 and 3, "mill.4" a neutral,
-and "mill" alone stands for "mill.1.2.3". Node 0 is earth.
+and "mill" alone stands for "mill.1.2.3". Node 0 is earth. In a balanced network, give the id of a
+bus in its place.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 from numpy.typing import ArrayLike
+
+from fastrlf import checks
+from fastrlf.errors import InputError, UnsupportedError
+
+Id = int | str
 
 
 @dataclass(frozen=True)
@@ -24,7 +31,7 @@ class Source:
     """
 
     name: str
-    bus: str
+    bus: Id
     kv: float
     _: KW_ONLY
     vm_pu: float = 1.0
@@ -51,8 +58,8 @@ class Line:
     """
 
     name: str
-    from_bus: str
-    to_bus: str
+    from_bus: Id
+    to_bus: Id
     _: KW_ONLY
     z_ohm: ArrayLike | None = None
     z1_ohm: complex | None = None
@@ -70,8 +77,8 @@ class Switch:
     """A connection of next to no impedance. An open one is out of service."""
 
     name: str
-    from_bus: str
-    to_bus: str
+    from_bus: Id
+    to_bus: Id
     _: KW_ONLY
     closed: bool = True
     rate_a: float = 0.0
@@ -82,10 +89,10 @@ class Reactor:
     """An impedance in each conductor. Without `to_bus` it goes to earth, as from a neutral."""
 
     name: str
-    bus: str
+    bus: Id
     z_ohm: complex
     _: KW_ONLY
-    to_bus: str | None = None
+    to_bus: Id | None = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,7 @@ class Winding:
             only one of the two is a wye, so that the higher voltage leads by 30 degrees.
     """
 
-    bus: str
+    bus: Id
     kv: float
     connection: Literal["wye", "delta", "zigzag"] = "wye"
     _: KW_ONLY
@@ -137,7 +144,7 @@ class Transformer:
 @dataclass(frozen=True)
 class _Connected:
     name: str
-    bus: str
+    bus: Id
     _: KW_ONLY
     connection: Literal["wye", "delta"] = "wye"
     neutral: int = 0
@@ -195,3 +202,44 @@ class Generator(_Device):
 
 
 Element = Source | Line | Switch | Reactor | Transformer | Capacitor | Load | Generator
+
+
+def joined_terminals(element: Element) -> list[tuple[Id, Id]]:
+    """The pairs of terminals that an element joins."""
+    if isinstance(element, Line | Switch):
+        return [(element.from_bus, element.to_bus)]
+    if isinstance(element, Reactor) and element.to_bus not in (None, ""):
+        return [(element.bus, element.to_bus)]
+    if isinstance(element, Transformer):
+        return [(element.windings[0].bus, winding.bus) for winding in element.windings[1:]]
+    return []
+
+
+def check_windings(unit: Transformer) -> None:
+    """Raise an error if a transformer's rating or a setting of a winding is not valid."""
+    checks.positive("kva", unit.kva)
+    for winding in unit.windings:
+        checks.choice("connection", winding.connection, ("wye", "delta", "zigzag"))
+        checks.positive("kv", winding.kv)
+        checks.positive("tap", winding.tap)
+
+
+def generator_set_points(unit: Generator) -> dict[str, float]:
+    """A generator's values for the columns that both kinds of network have."""
+    return {
+        "gen_p_mw": unit.kw / 1e3,
+        "gen_q_mvar": unit.kvar / 1e3,
+        "gen_vm_pu": unit.vm_pu,
+        "gen_q_min_mvar": unit.kvar_min / 1e3,
+        "gen_q_max_mvar": unit.kvar_max / 1e3,
+    }
+
+
+@contextmanager
+def naming_errors(element: Element) -> Iterator[None]:
+    """Put the element's name before any error that its values cause."""
+    try:
+        yield
+    except (ValueError, TypeError, IndexError) as error:
+        error_class = UnsupportedError if isinstance(error, UnsupportedError) else InputError
+        raise error_class(f"{type(element).__name__.lower()} {element.name}: {error}") from None

@@ -7,6 +7,7 @@ import numpy as np
 from fastrlf.compiled.types import CONVERGED, Array, Floats
 from fastrlf.compiled.watch import WORST
 from fastrlf.network import Network, UnbalancedNetwork
+from fastrlf.network.columns import default_values
 from fastrlf.network.fields import FIELDS, ZIP_FIELDS
 from fastrlf.network.internal import AnyNetwork, columns_of, from_columns, places, voltage_ids
 from fastrlf.network.unbalanced import COLUMNS
@@ -49,7 +50,7 @@ def _with_loads(net: UnbalancedNetwork, sites: Sites) -> tuple[AnyNetwork, Array
         if column.table.startswith("load"):
             more = added.get(key)
             if more is None:
-                more = np.broadcast_to(column.default, (len(used), *column.width))
+                more = default_values(column, len(used))
             columns[key] = np.concatenate([columns[key], more])
     return from_columns(columns), len(net.load_ids) + np.maximum(np.cumsum(sizes > 0) - 1, 0)
 

@@ -106,7 +106,7 @@ def test_a_forked_process_can_solve():
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_ctrl_c_stops_the_run(threads, monkeypatch, request):
-    net, calls, kernel = case("european_lv"), [], lanes._solve_many
+    net, calls, kernel = case("european_lv"), [], lanes.solve_many
 
     def interrupting(*arguments):
         calls.append(1)
@@ -114,7 +114,7 @@ def test_ctrl_c_stops_the_run(threads, monkeypatch, request):
             signal.raise_signal(signal.SIGINT)
         kernel(*arguments)
 
-    monkeypatch.setattr(lanes, "_solve_many", interrupting)
+    monkeypatch.setattr(lanes, "solve_many", interrupting)
     # A process started in the background ignores the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))

@@ -1,0 +1,81 @@
+"""Keep controls pointing at their elements while a network is edited."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fastrlf.compiled.types import Integers
+from fastrlf.errors import InputError
+from fastrlf.network.controls import CapacitorControl, Control, Id, TapRegulator
+
+RowFinder = Callable[[str, str, Iterable[object]], Integers]  # takes a name, a table and labels
+
+
+class _Target(NamedTuple):
+    """Elements that one setting of a control names."""
+
+    setting: str
+    table: str
+    ids: Sequence[Id]
+    is_acted_on: bool  # and not just measured
+
+
+def _targets(control: Control) -> list[_Target]:
+    if isinstance(control, TapRegulator):
+        return [_Target("branch", "branch", [control.branch], is_acted_on=True)]
+    if isinstance(control, CapacitorControl):
+        measured = _Target("branch", "branch", [control.branch], is_acted_on=False)
+        steps = control.capacitor
+        ids = [steps] if isinstance(steps, str | int) else steps
+        table = "bus" if control.step_mvar else "branch"
+        return [_Target("capacitor", table, ids, is_acted_on=True), measured]
+    return [_Target("generator", "generator", [control.generator], is_acted_on=True)]
+
+
+def require_targets(controls: Iterable[Control], rows_of: RowFinder) -> None:
+    """Raise an error if a control names an element that the network lacks."""
+    for control in controls:
+        for target in _targets(control):
+            rows_of(f"the control {control.name}", target.table, target.ids)
+
+
+def controls_after_removal(
+    controls: Sequence[Control],
+    removed_names: Sequence[Id],
+    removed_rows: Mapping[str, Integers],
+    rows_of: RowFinder,
+) -> list[Control]:
+    """The controls that stay when some of them go, and some rows of the network's tables."""
+    known_names = {control.name for control in controls}
+    for name in removed_names:
+        if name not in known_names:
+            raise InputError(f"controls names the unknown control {name}; correct the name")
+    staying = [control for control in controls if control.name not in set(removed_names)]
+    adjusted = [_adjusted(control, removed_rows, rows_of) for control in staying]
+    return [control for control in adjusted if control is not None]
+
+
+def _adjusted(
+    control: Control, removed_rows: Mapping[str, Integers], rows_of: RowFinder
+) -> Control | None:
+    """The control as it must be after the removal, or None if all that it acts on goes."""
+    for target in _targets(control):
+        removed = removed_rows.get(target.table, np.zeros(0, np.int64))
+        if not len(removed):
+            continue
+        rows = rows_of(f"the control {control.name}", target.table, target.ids)
+        is_removed = np.isin(rows, removed)
+        if target.is_acted_on and is_removed.all():
+            return None
+        if is_removed.any():
+            raise InputError(
+                f"the control {control.name} needs {target.table} "
+                f"{target.ids[int(is_removed.argmax())]}; remove that control too"
+            )
+        goes_by_position = target.table == "generator" and str(target.ids[0]) == str(rows[0])
+        if goes_by_position and isinstance(target.ids[0], int):
+            position = int(rows[0] - np.count_nonzero(removed < rows[0]))
+            control = dataclasses.replace(control, **{target.setting: position})  # type: ignore[arg-type]
+    return control
