@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from fastrlf import checks
-from fastrlf.compiled.types import Stopping
+from fastrlf.compiled.types import CONVERGED, HUNTING, ITERATION_LIMIT, Stopping
 from fastrlf.errors import InputError
 
 RETRACTIONS = ("qe2", "qe1", "bfm")  # in the order of the kernels' codes
@@ -37,6 +37,13 @@ class Options(NamedTuple):
     q_limits: str = ""  # or "release", or "hold" for hosts that never release a generator
     history: bool = False
     controls: bool = True
+    max_iter_is_stated: bool = False  # tells a stated limit from an equal default
+
+    @property
+    def stated_max_iter(self) -> int | None:
+        """The caller's limit on the iterations, or None if each solver may take its own."""
+        is_default = self.max_iter == METHODS[self.method].max_iter
+        return None if is_default and not self.max_iter_is_stated else self.max_iter
 
     @property
     def is_fast(self) -> bool:
@@ -51,6 +58,18 @@ class Options(NamedTuple):
 
 DEFAULT = Options()
 _FINEST_TOL = 1e-13  # voltages wander by rounding below this
+
+
+def deserves_retry(code: int, stated_max_iter: int | None) -> bool:
+    """Whether a load flow that ended so is tried from another start.
+
+    It is not if it used up a stated limit, or if that limit is low enough to ask for a quick end.
+    """
+    if code in (CONVERGED, HUNTING):
+        return False
+    if stated_max_iter is None:
+        return True
+    return code != ITERATION_LIMIT and stated_max_iter >= DEFAULT.max_iter
 
 
 def _pick(
@@ -88,6 +107,7 @@ def checked_options(
         q_limits="release" if enforce_q_limits else "",
         history=bool(history),
         controls=bool(controls),
+        max_iter_is_stated=max_iter is not None,
     )
     if enforce_q_limits and (method != DEFAULT.method or options.retraction == "bfm"):
         raise InputError(

@@ -32,7 +32,8 @@ class _Control:
 
     def __post_init__(self) -> None:
         for key, kind in _hints(type(self)).items():
-            object.__setattr__(self, key, value := _plain(getattr(self, key)))
+            value = _plain(self._without_labels(key, kind == Curve))
+            object.__setattr__(self, key, value)
             if kind in (float, int):
                 self._require(isinstance(value, Real) and value == value, f"{key} must be a number")
             elif get_origin(kind) is Literal:
@@ -53,6 +54,23 @@ class _Control:
                     is_curve, f"{key} must be pairs of numbers, with the first ones rising"
                 )
         self._check()
+
+    def _without_labels(self, key: str, is_curve: bool) -> Any:
+        value = getattr(self, key)
+        if isinstance(value, Mapping) and is_curve:
+            return list(value.items())
+        if not hasattr(value, "iloc"):
+            return value
+        is_counting = [np.array_equal(axis, np.arange(len(axis))) for axis in value.axes]
+        if all(is_counting):
+            return value.to_numpy()
+        is_one_column = value.size == len(value)
+        self._require(
+            is_curve and is_one_column and not is_counting[0],
+            f"{key} has labels that it cannot follow; put the values in order, and pass their "
+            ".to_numpy()",
+        )
+        return np.column_stack([value.index, value.to_numpy()])
 
     def _check(self) -> None:
         """Rules between the fields."""
@@ -149,8 +167,10 @@ class CapacitorControl(_Control):
         branch: Where it measures, with `terminal`, `phase` and `against` as for a regulator.
         by: "voltage" (p.u.) closes below `on` and opens above `off`. "mvar" (into the branch) and
             "current" (kA) close above `on` and open below `off`.
-        vm_min_pu: A voltage override: below this it closes in any case.
-        vm_max_pu: Above this it opens in any case.
+        vm_min_pu: The voltage override of a control by "mvar" or "current", as in OpenDSS. Below
+            this an open bank closes its first step, whatever else it measures.
+        vm_max_pu: Above this a closed bank opens, step by step. An override does not block `on`
+            and `off`: if they would undo its move, the control hunts.
         bus: Where the override measures, if not at the terminal.
         dead_time_s: For this long after opening, closing waits for the other controls.
         open_for_s: How long ago it last opened.
@@ -184,7 +204,8 @@ class CapacitorControl(_Control):
 class Inverter(_Control):
     """Makes a generator follow curves within `rating_mva`. Its stated P is what is available.
 
-    A curve is a list of points, and is flat beyond them. Voltages are the mean over the phases.
+    A curve is a list of points, and is flat beyond them. Its voltage is the mean over its
+    phases, per unit of the bus's nominal voltage between the nodes that it measures.
 
     Args:
         volt_var: By voltage, the Q that it supplies, as a share of `q_reference`.
@@ -194,6 +215,8 @@ class Inverter(_Control):
         p_rated_mw: By default its rating. Infinite stands for the available P.
         priority: Which of P and Q it keeps at its rating, or whether it keeps their ratio.
         rated_pu: The voltage that is 1 on its curves.
+        senses: Across its own "terminals": to its neutral, between phases or across a centre tap.
+            Or the first node of each phase to "earth", as in OpenDSS.
     """
 
     generator: Id
@@ -208,6 +231,10 @@ class Inverter(_Control):
     p_rated_mw: float = 0.0
     priority: Literal["var", "watt", "power factor"] = "var"
     rated_pu: float = 1.0
+    senses: Literal["terminals", "earth"] = "terminals"
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        vars(self).update(_with_senses(state))
 
     def _check(self) -> None:
         self._require(
@@ -218,6 +245,18 @@ class Inverter(_Control):
         self._require(
             all(0 < abs(pf) <= 1 for _, pf in self.watt_pf), "a power factor lies in (0, 1]"
         )
+
+
+def _with_senses(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored fields of an inverter, which may be older than its field `senses`.
+
+    One that was read from a circuit is known by its name: that of its InvControl, and then that of
+    its generator.
+    """
+    name = str(fields["name"]).lower()
+    generator = str(fields["generator"]).lower()
+    is_from_circuit = name.startswith("invcontrol.") and name.endswith(f" {generator}")
+    return {"senses": "earth" if is_from_circuit else "terminals", **fields}
 
 
 @dataclass(frozen=True)
@@ -273,4 +312,9 @@ def as_record(control: Control) -> dict[str, Any]:
 
 
 def from_record(record: Mapping[str, Any]) -> Control:
-    return _KINDS[record["kind"]](**{key: value for key, value in record.items() if key != "kind"})
+    """The control that `as_record` stored, also in an earlier release."""
+    kind = _KINDS[record["kind"]]
+    fields = {key: value for key, value in record.items() if key != "kind"}
+    if kind is Inverter:
+        fields = _with_senses(fields)
+    return kind(**fields)

@@ -30,6 +30,10 @@ from fastrlf.nodal.ordering import elimination_order
 
 _FROZEN_SHARE = 0.75  # of each load's admittance, which makes frozen steps quick over a wide range
 _RUN = 4096  # places that are reordered together, so that they stay in the cache
+_BARE_SHARE = (
+    1e-6  # of the loads' admittances: far above rounding, and too little to move a voltage
+)
+_WEAK_PIVOT_RATIO = 20  # no load that a feeder can carry multiplies a sound pivot by this
 TRACE = 1e-13  # of an admittance: it keeps a node in the matrix, and carries nothing
 
 
@@ -205,7 +209,8 @@ class Circuit:
         records, points = drives
         running = records[units["sign"][records["unit"]] != 0]
         live_feeds = feeds[feeds["place"] < self.count]
-        return Demand(units, legs, running, points, live_feeds, len(model.own.p))
+        no_stars = np.zeros(0, layout.STAR)
+        return Demand(units, legs, running, points, live_feeds, len(model.own.p), no_stars)
 
     def _factorize(self, columns: Array) -> None:
         matrix = self.wiring, self.incidence, self.grid.factors, self.reduced
@@ -239,15 +244,28 @@ class Circuit:
         set_branches(self.wiring, branches)
         self._factorize(columns)
 
+    def with_unit_scales(self, scales: Floats | float) -> "Circuit":
+        """A copy in whose matrix each load and generator has this multiple of its admittance."""
+        other = self.private()
+        branch_count = len(self.wiring.branches)
+        unit_branches = np.arange(branch_count - len(self.model.units), branch_count)
+        other.wiring.branches["scale"][unit_branches] = scales
+        other.refresh(unit_branches, np.arange(self.count))
+        return other
+
+    def without_loads(self) -> "Circuit":
+        """A copy with just enough of the loads in its matrix that every node has a voltage."""
+        return self.with_unit_scales(_BARE_SHARE)
+
+    def pivot_sizes(self) -> Floats:
+        """For each place, the admittance that ties it to the later ones and to earth, in MVA."""
+        is_lost = self._sizes < 0  # in rounding
+        return np.where(is_lost, 0.0, 1 / np.abs(self.grid.factors.inverse))
+
     def weak_pivots(self) -> int:
         """How many nodes only their loads tie down, as an unearthed star point."""
-        bare, units = self.private(), len(self.model.units)
-        changed = np.arange(len(self.wiring.branches) - units, len(self.wiring.branches))
-        bare.wiring.branches["scale"][changed] = 1e-6
-        bare.refresh(changed, np.arange(self.count))
-        return int(
-            np.sum(np.abs(bare.grid.factors.inverse) > 20 * np.abs(self.grid.factors.inverse))
-        )
+        bare = self.without_loads().pivot_sizes()
+        return int(np.sum(self.pivot_sizes() > _WEAK_PIVOT_RATIO * bare))
 
 
 def _slots(factors: Factors, demand: Demand) -> Slots:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf.compiled.types import Array, Floats
-from fastrlf.errors import InputError
+from fastrlf.errors import InputError, warn
 from fastrlf.network import CapacitorControl, Storage, TapRegulator
 from fastrlf.nodal.meters import Reading, Site, join, join_codes
 
@@ -105,6 +105,17 @@ class Regulators:
         return Wish(move, np.where(np.abs(move) > 1e-9, delay, np.inf))
 
 
+def _warn_of_idle_override(control: CapacitorControl) -> None:
+    """A control by voltage has no override. Say so, unless `on` and `off` act first anyway."""
+    has_override = control.vm_min_pu > 0 or control.vm_max_pu < np.inf
+    is_inside_band = control.vm_min_pu > control.on or control.vm_max_pu < control.off
+    if control.by == "voltage" and has_override and (is_inside_band or control.bus is not None):
+        warn(
+            f"the control {control.name} switches by voltage, so its vm_min_pu, vm_max_pu and bus "
+            "have no effect, as in OpenDSS; put its limits in `on` and `off`"
+        )
+
+
 class Capacitors:
     def __init__(
         self, controls: Sequence[CapacitorControl], steps: Sequence[int], ka: Floats
@@ -117,33 +128,34 @@ class Capacitors:
             join_codes([each.current_phase for each in controls]),
         )
         for control, base in zip(controls, ka, strict=True):
+            _warn_of_idle_override(control)
             if control.by == "current" and np.isnan(base):
                 raise InputError(
                     f"the control {control.name} measures a current, so its bus needs a base_kv"
                 )
 
     def switch(self, reading: Reading, closed: Floats, open_for: Floats) -> Wish:
-        own, by_voltage = self._own, self._own["by"] == "voltage"
-        vm, guarded = (
-            join(self._joins[0], np.abs(each)) for each in (reading.local, reading.remote)
-        )
+        """To close or open one step. `closed` counts the steps, and `open_for` is in seconds."""
+        settings = self._own
+        by_voltage = settings["by"] == "voltage"
+        is_closed = closed > 0
+
+        vm = join(self._joins[0], np.abs(reading.local))
         current = join(self._joins[1], np.abs(reading.current)) * self._ka
-        value = np.where(
-            by_voltage, -vm, np.where(own["by"] == "mvar", reading.power.imag, current)
-        )
-        sign, is_closed = np.where(by_voltage, -1, 1), closed > 0
-        opens = is_closed & (
-            (value < sign * own["off"]) | (~by_voltage & (guarded > own["vm_max_pu"]))
-        )
-        closes = (value > sign * own["on"]) | (
-            ~by_voltage & ~is_closed & (guarded < own["vm_min_pu"])
-        )
-        closes &= ~opens & (closed < self._steps) & (vm > 0)
-        waiting = own["delay_s"] + np.maximum(own["dead_time_s"] - open_for, 0)
-        return Wish(
-            1.0 * closes - opens,
-            np.where(opens, own["off_delay_s"], np.where(closes, waiting, np.inf)),
-        )
+        flow = np.where(settings["by"] == "mvar", reading.power.imag, current)
+        wants_more = np.where(by_voltage, vm < settings["on"], flow > settings["on"])
+        wants_less = np.where(by_voltage, vm > settings["off"], flow < settings["off"])
+
+        override_vm = join(self._joins[0], np.abs(reading.remote))
+        is_too_low = ~by_voltage & (override_vm < settings["vm_min_pu"])
+        is_too_high = ~by_voltage & (override_vm > settings["vm_max_pu"])
+
+        opens = is_closed & (wants_less | is_too_high)
+        can_close = ~opens & (closed < self._steps) & (vm > 0)
+        closes = can_close & (wants_more | (is_too_low & ~is_closed))
+        closing_delay = settings["delay_s"] + np.maximum(settings["dead_time_s"] - open_for, 0)
+        delay = np.where(opens, settings["off_delay_s"], np.where(closes, closing_delay, np.inf))
+        return Wish(1.0 * closes - opens, delay)
 
 
 class Batteries:

@@ -81,10 +81,11 @@ class Linear:
         currents: Any = -1j * self.injections(
             legs["a"], legs["b"], owner, np.ones(len(legs)), len(units)
         )
-        sizes = Matrix(
-            (self.v[legs["a"]] / np.abs(self.v[legs["a"]]), (legs["a"], owner)), currents.shape
-        )
-        return [_as_real(each[:count])[:, ::2] for each in (currents, sizes)]
+        across = self.v[legs["a"]] - self.v[legs["b"]]
+        along = across / np.abs(across)
+        ends = np.r_[legs["a"], legs["b"]], np.r_[owner, owner]
+        sizes = Matrix((np.r_[along, -along], ends), currents.shape)
+        return [_as_real(matrix[:count])[:, ::2] for matrix in (currents, sizes)]
 
     def injections(
         self, first: Array, second: Array, owner: Array, share: Floats, count: int

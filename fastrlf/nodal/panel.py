@@ -35,19 +35,39 @@ def _require_own(rows: Sequence[int], names: Sequence[str], what: str) -> None:
             )
 
 
+def _set_inverter(drive: np.void, control: Inverter, points: list[tuple[float, float]]) -> None:
+    """Fill in an inverter's record, and append its curves to `points`."""
+    rating = control.rating_mva
+    drive["per_vm"] /= control.rated_pu
+    drive["to_earth"] = control.senses == "earth"
+    drive["rating"] = rating
+    drive["q_min"] = max(control.q_min_mvar, -rating)
+    drive["q_max"] = min(control.q_max_mvar, rating)
+    drive["p_rated"] = -1 if control.p_rated_mw == math.inf else control.p_rated_mw or rating
+    drive["by_limits"] = control.q_reference == "limits"
+    drive["priority"] = ("var", "watt", "power factor").index(control.priority)
+    off_unity = [(p, math.copysign(1 - abs(pf), pf)) for p, pf in control.watt_pf]
+    for key, curve in (("var", control.volt_var), ("watt", control.volt_watt), ("pf", off_unity)):
+        drive[key] = len(points)
+        points += curve
+    drive["end"] = len(points)
+
+
 def drives_of(net: AnyNetwork, model: Model) -> tuple[Array, Floats]:
-    """The generators that hold a voltage and then the inverters, with their curves' points."""
-    holders, inverters = model.holders, _of_kind(net, Inverter)[0]
-    rows = [
-        *holders.generators.tolist(),
-        *(row_for(net, c, "generator", c.generator) for c in inverters),
-    ]
-    _require_own(
-        rows,
-        [f"gen_vm_pu {k}" for k in holders.generators] + [c.name for c in inverters],
-        "generator",
-    )
-    drives, points = np.zeros(len(rows), DRIVE), list[tuple[float, float]]()
+    """The generators that hold a voltage and then the inverters, with their curves' points.
+
+    Each leg counts as having 1 p.u. across it, until `Prepared` knows better.
+    """
+    holders = model.holders
+    inverters, _ = _of_kind(net, Inverter)
+    rows = holders.generators.tolist()
+    names = [f"gen_vm_pu {row}" for row in rows]
+    for inverter in inverters:
+        rows.append(row_for(net, inverter, "generator", inverter.generator))
+        names.append(inverter.name)
+    _require_own(rows, names, "generator")
+
+    drives = np.zeros(len(rows), DRIVE)
     drives["unit"] = len(model.own.p) + np.array(rows, int)
     drives["per_vm"] = 1 / model.units["legs"][drives["unit"]]
     held = drives[: len(holders.vm)]
@@ -55,23 +75,9 @@ def drives_of(net: AnyNetwork, model: Model) -> tuple[Array, Floats]:
     held["target"] = holders.vm
     held["q_min"] = holders.q_min
     held["q_max"] = holders.q_max
-    for drive, control in zip(drives[len(held) :], inverters, strict=True):
-        drive["per_vm"] /= control.rated_pu
-        drive["rating"] = rating = control.rating_mva
-        drive["q_min"] = max(control.q_min_mvar, -rating)
-        drive["q_max"] = min(control.q_max_mvar, rating)
-        drive["p_rated"] = -1 if control.p_rated_mw == math.inf else control.p_rated_mw or rating
-        drive["by_limits"] = control.q_reference == "limits"
-        drive["priority"] = ("var", "watt", "power factor").index(control.priority)
-        off_unity = [(p, math.copysign(1 - abs(pf), pf)) for p, pf in control.watt_pf]
-        for key, curve in (
-            ("var", control.volt_var),
-            ("watt", control.volt_watt),
-            ("pf", off_unity),
-        ):
-            drive[key] = len(points)
-            points += curve
-        drive["end"] = len(points)
+    points: list[tuple[float, float]] = []
+    for drive, inverter in zip(drives[len(held) :], inverters, strict=True):
+        _set_inverter(drive, inverter, points)
     return drives, np.array(points, float).reshape(-1, 2)
 
 

@@ -1,5 +1,6 @@
 """Solve one case after another on a circuit: frozen steps, the true tangent, limits, controls."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from fastrlf.compiled.types import (
     BAD_PIVOT,
     CONVERGED,
     HUNTING,
+    ITERATION_LIMIT,
     LOW_VOLTAGE,
     STALLED,
     WIDTH,
@@ -18,8 +20,11 @@ from fastrlf.compiled.types import (
 )
 from fastrlf.compiled.watch import SUMMARY, Watch
 from fastrlf.errors import listing, warn
+from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork, bus_text, label_of, load_table
+from fastrlf.network.nominal import nominal_across
 from fastrlf.nodal.circuit import Circuit
+from fastrlf.nodal.earthing import LooseStars
 from fastrlf.nodal.kernels import layout
 from fastrlf.nodal.kernels.layout import (
     SOLVE,
@@ -36,18 +41,31 @@ from fastrlf.nodal.kernels.powers import descend_on_powers, hold_unloaded
 from fastrlf.nodal.kernels.tangent import descend
 from fastrlf.nodal.model import Model
 from fastrlf.nodal.panel import Panel, State, drives_of
+from fastrlf.options import deserves_retry
 
-_MOST_ROUNDS, _MOST_HOPS = 1000, 3
+_MOST_ROUNDS = 1000  # of the controls, far more than any that settle need
+_MOST_HOPS = 3  # full steps out of a pit; more only go round in circles
+_LOAD_STAGES = (0.1, 0.4, 0.7, 0.9)  # shares of the load, closer together towards the nose
 _JUMPING = (3, 4, 6, 7, layout.CURRENT_LIMITED_FLIP)  # load models that are not continuous
 _NONE = np.empty(0)
 NO_WATCH = Watch(np.empty((0, 2)), _NONE, _NONE)
 NOTHING = Outputs(*[_NONE] * len(Outputs._fields))
 
 
+class Settled(NamedTuple):
+    code: int
+    iterations: int  # of all its load flows
+    operations: Array  # of each control
+
+
 class Settings(NamedTuple):
     stopping: Stopping
     q_limits: str
     controls: bool
+    max_iter_is_stated: bool = False  # then all that one load flow tries must fit into it
+
+
+_ONE_STEP = Settings(Stopping(np.inf, 1), "", controls=False)
 
 
 class Prepared:
@@ -68,21 +86,55 @@ class Prepared:
         self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
         self.lost_loads = np.flatnonzero(~circuit.is_supplied[: len(model.own.p)])
         self.weak_pivots: int | None = None
+        self.stars = LooseStars()
         self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
-        runner = Runner(self, Settings(Stopping(np.inf, 1), "", controls=False))
         if model.start is not None:
-            runner.frozen_steps(self.scenario, self.start_at(model.start), most=0)
-            hold_unloaded(runner.grid, runner.matrix, runner.work, runner.space())
-            self.start = runner.voltages()
+            self.start = self._start_with_held_voltages(model.start)
             return
-        # One step from zero finds the voltages with each load as its y0.
-        runner.grid = circuit.grid._replace(
-            demand=circuit.grid.demand._replace(drives=np.zeros(0, layout.DRIVE))
-        )
-        runner.frozen_steps(self.scenario, self.start)
-        self.start = runner.voltages()
-        if len(model.node_bus) > model.node_bus.max() + 1:
+        runner = self._linear_solution(circuit)
+        has_conductors = len(model.node_bus) > model.node_bus.max() + 1
+        if has_conductors and isinstance(net, UnbalancedNetwork):
             self._find_neutrals(runner.write(CONVERGED, voltages=True).vm)
+            self._set_nominal_voltages()
+            self.stars = LooseStars.find(net, circuit)
+            circuit.grid = circuit.grid._replace(
+                demand=circuit.grid.demand._replace(stars=self.stars.records)
+            )
+        self.start = runner.voltages()
+
+    def _start_with_held_voltages(self, phasors: Array) -> Floats:
+        """No load, with each held voltage at its target and at the angle of these phasors."""
+        runner = Runner(self, _ONE_STEP)
+        runner.frozen_steps(self.scenario, self.start_at(phasors), most=0)
+        hold_unloaded(runner.grid, runner.matrix, runner.work, runner.space())
+        return runner.voltages()
+
+    def _linear_solution(self, circuit: Circuit) -> "Runner":
+        """A runner at the voltages that the circuit has with each load as its y0."""
+        runner = Runner(self, _ONE_STEP)
+        no_drives = circuit.grid.demand._replace(drives=np.zeros(0, layout.DRIVE))
+        runner.circuit = circuit
+        runner.grid = circuit.grid._replace(demand=no_drives)
+        runner.frozen_steps(self.scenario, np.zeros_like(self.start))
+        return runner
+
+    def no_load_phasors(self) -> Array:
+        """The voltage of each node without loads and generators. NaN where no source reaches."""
+        runner = self._linear_solution(self.circuit.without_loads())
+        out = runner.write(CONVERGED, voltages=True)
+        return out.vm * np.exp(1j * np.radians(out.va))
+
+    def _set_nominal_voltages(self) -> None:
+        """Put each drive that senses across its legs on the nominal voltage between their nodes."""
+        model = self.model
+        drives = self.circuit.grid.demand.drives
+        senses_across = drives["to_earth"] == 0
+        if not senses_across.any():
+            return
+        phasors = self.no_load_phasors() / model.own.source_vm.max()
+        nominal = nominal_across(phasors, model.node_bus, model.legs)
+        mean_nominal = np.add.reduceat(nominal, model.units["first"]) / model.units["legs"]
+        drives["per_vm"] /= np.where(senses_across, mean_nominal[drives["unit"]], 1.0)
 
     def _find_neutrals(self, vm: Floats) -> None:
         bus, highest = self.model.node_bus, np.zeros(len(vm))
@@ -99,11 +151,13 @@ class Prepared:
         return start.view(float)
 
     def warn_of_floating(self) -> None:
-        if self.floating:
-            warn(
-                f"the part of the network at {self.floating} has no path to earth, so its voltages "
-                "to earth are centred by convention; those between its conductors are exact"
-            )
+        if not self.floating:
+            return
+        warn(
+            f"the part of the network at {self.floating} has no path to earth, so its voltages to "
+            "earth are centred by convention; those between its conductors are exact, as long as "
+            "no load or generator there is connected to earth"
+        )
 
 
 class Runner:
@@ -117,6 +171,7 @@ class Runner:
         self.circuit, self.grid = prepared.circuit, self._grid_of(prepared.circuit)
         self.work, self._outcome = np.empty(self.grid.slots.size), np.empty(2)
         self._space: Tangent | None = None
+        self._warnings: set[str] = set()
 
     def _grid_of(self, circuit: Circuit) -> Grid:
         grid, drives = circuit.grid, circuit.grid.demand.drives
@@ -211,33 +266,68 @@ class Runner:
             total += iterations
             if code != CONVERGED or not (len(held) and self.settings.q_limits):
                 return code, total
-            vm = np.abs(self._phasors()[self.grid.demand.legs["a"]])
+            phasors = self._phasors()
+            legs = self.grid.demand.legs
+            vm = np.abs(phasors[legs["a"]] - phasors[legs["b"]])
             sums = np.add.reduceat(vm, self.grid.demand.units["first"])
             mean = sums[held["unit"]] * held["per_vm"]
             drawn = self.work[self.grid.slots.powers + 2 * held["unit"] + 1]
             if not pins.change(drawn, mean**2 - held["target"] ** 2, self.settings.stopping.tol):
                 return code, total
 
+    def _iterations_left(self, spent: int) -> int:
+        """For the next part of a load flow. Without a stated limit each part has its own."""
+        most = self.settings.stopping.max_iter
+        return max(most - spent, 0) if self.settings.max_iter_is_stated else most
+
+    def _on_true_tangent(self, net: AnyNetwork, spent: int) -> tuple[int, int]:
+        """Go on from the point in `work`. Returns the status, and the iterations with `spent`."""
+        most = self._iterations_left(spent)
+        if most == 0:
+            return ITERATION_LIMIT, spent
+        code, iterations = self._within_limits(net, most)
+        return code, spent + iterations
+
     def solve(self, net: AnyNetwork, scenario: Scenario, start: Floats) -> tuple[int, int]:
-        """With the controls where they are."""
-        code, first = self.frozen_steps(scenario, start)
+        """One load flow, with the controls where they are. Returns the status and iterations."""
+        code, iterations = self.frozen_steps(scenario, start)
         if code == BAD_PIVOT:  # they may have run away, so the true tangent starts where they did
             self.frozen_steps(scenario, start, most=0)
         elif not (code == CONVERGED and self.doubts_start):
-            return code, first
+            self.reason = ""
+            return code, iterations
         self.doubts_start = False
-        code, iterations = self._within_limits(net, max(self.settings.stopping.max_iter - first, 1))
-        for _ in range(_MOST_HOPS if code == STALLED else 0):
-            # Where a law jumps or bends, the cost can have a pit that only a full step gets past.
-            space, units = self.space(), self.grid.demand.units
-            if code != STALLED or not ((units["vmin"] > 0) | (units["vmax"] < np.inf)).any():
-                break
+        code, iterations = self._on_true_tangent(net, iterations)
+        units = self.grid.demand.units
+        if code == STALLED and ((units["vmin"] > 0) | (units["vmax"] < np.inf)).any():
+            code, iterations = self._past_jumps(net, scenario, iterations)
+        self.reason = "" if code == CONVERGED else self._jump(net)
+        return code, iterations
+
+    def _past_jumps(self, net: AnyNetwork, scenario: Scenario, spent: int) -> tuple[int, int]:
+        """Go on from a pit of the cost, which it has where a law jumps or bends.
+
+        A line search cannot leave it. So take full steps on the true tangent, and then frozen
+        ones, which carry one load after another across its jump.
+        """
+        for _ in range(_MOST_HOPS):
+            space = self.space()
             size = len(space.residual)
             self.work[2 * self.grid.factors.kept :][:size] = (space.point + space.direction)[:size]
-            code, more = self._within_limits(net, self.settings.stopping.max_iter)
-            iterations += more
-        self.reason = "" if code == CONVERGED else self._jump(net)
-        return code, first + iterations
+            code, spent = self._on_true_tangent(net, spent)
+            if code != STALLED:
+                return code, spent
+        if self.grid.demand.drives["holds"].any():  # frozen steps hold no voltage
+            return STALLED, spent
+        stalled_at = self.work.copy()
+        end = spent + self._iterations_left(spent)
+        while spent < end:
+            code, steps = self.frozen_steps(scenario, self.voltages(), most=end - spent)
+            spent += steps
+            if code == CONVERGED:
+                return code, spent
+        self.work[:] = stalled_at
+        return STALLED, spent
 
     def _jump(self, net: AnyNetwork) -> str:
         """Names a load that is stuck where its law jumps."""
@@ -258,13 +348,13 @@ class Runner:
                 )
         return ""
 
-    def settle(self, net: AnyNetwork, scenario: Scenario, start: Floats) -> tuple[int, int, Array]:
-        """Solve, let the controls act, and again. Returns each control's operations too.
-
-        After a failure the controls are back where they were.
-        """
-        panel, before, total = self.prepared.panel, self.state, 0
-        operations, seen = np.zeros(len(panel.names), int), {before.key(): before}
+    def attempt(self, net: AnyNetwork, scenario: Scenario, start: Floats) -> Settled:
+        """Solve, let the controls act, and again. After a failure they are back where they were."""
+        panel = self.prepared.panel
+        before = self.state
+        seen = {before.key(): before}
+        operations = np.zeros(len(panel.names), int)
+        total = 0
         while True:
             code, iterations = self.solve(net, scenario, start)
             total += iterations
@@ -273,17 +363,66 @@ class Runner:
             acts = self.settings.controls and panel.moves
             state = panel.next_state(self.circuit, self.work, self.state) if acts else None
             if state is None:
-                return code, total, operations
+                return Settled(code, total, operations)
             if state.key() in seen or len(seen) > _MOST_ROUNDS:
                 first = list(seen).index(state.key()) if state.key() in seen else -10
-                code, self.reason = HUNTING, _hunting(panel, list(seen.values())[first:])
+                code = HUNTING
+                self.reason = _hunting(panel, list(seen.values())[first:])
                 break
             moves = np.nan_to_num(np.abs(state.values - self.state.values))
             operations += np.ceil(moves - 1e-9).astype(int)
-            seen[state.key()], start = state, self.voltages()
+            seen[state.key()] = state
+            start = self.voltages()
             self.go_to(state)
         self.go_to(before)
-        return code, total, 0 * operations
+        return Settled(code, total, 0 * operations)
+
+    def staged_start(self, net: AnyNetwork, scenario: Scenario) -> Floats | None:
+        """The voltages near full load, reached in stages with the controls frozen, or None."""
+        runner = Runner(self.prepared, self.settings._replace(controls=False))
+        runner.circuit = self.circuit
+        runner.grid = runner._grid_of(self.circuit)
+        start = self.prepared.start
+        for share in _LOAD_STAGES:
+            stage = scenario._replace(p=share * scenario.p, q=share * scenario.q)
+            code, _ = runner.solve(net, stage, start)
+            if code != CONVERGED:
+                return None
+            start = runner.voltages()
+            runner.doubts_start = True
+        return start
+
+    def _further_starts(
+        self, net: AnyNetwork, scenario: Scenario, failed_start: Floats
+    ) -> Iterator[Floats]:
+        """What a single solve would try: the usual start, and then the load in stages."""
+        if failed_start is not self.prepared.start:
+            yield self.prepared.start
+        staged = self.staged_start(net, scenario)
+        if staged is not None:
+            self.doubts_start = True
+            yield staged
+
+    def settle(self, net: AnyNetwork, scenario: Scenario, start: Floats) -> Settled:
+        """One scenario of a batch or a series, with the retries and warnings of a single solve."""
+        settled = self.attempt(net, scenario, start)
+        warning = self.star_warning()
+        stated_limit = self.settings.stopping.max_iter if self.settings.max_iter_is_stated else None
+        if deserves_retry(settled.code, stated_limit):
+            for further in self._further_starts(net, scenario, start):
+                retried = self.attempt(net, scenario, further)
+                if retried.code == CONVERGED:
+                    settled = retried
+                    warning = self.star_warning()
+                    break
+        if warning and warning not in self._warnings:
+            self._warnings.add(warning)
+            warn(warning)
+        return settled
+
+    def star_warning(self) -> str:
+        """Names the unearthed star points that have shifted at the present point, if any."""
+        return self.prepared.stars.warning(self._phasors())
 
 
 def _hunting(panel: Panel, cycle: list[State]) -> str:

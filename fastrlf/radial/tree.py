@@ -21,6 +21,7 @@ from fastrlf.radial.plans import blocks_of, make_plan, reduce_plan
 _MOST_BORDERS = 160
 _MOST_TRACES = 500_000
 _MOST_ROUNDS = 12
+_OPPOSED_PU = 0.25  # around a loop: more than tap changers make, and less than a clock step of 30°
 
 
 class Tree:
@@ -87,6 +88,13 @@ class Tree:
         return bool(raising[raising > 0].sum() > 0.25)
 
     @cached_property
+    def has_opposed_loop(self) -> bool:
+        """Whether the taps and shifts around a loop, or between sources, drive a large current."""
+        phasors = self._node_phasors()
+        originals = phasors[self.node_of[self.bus_of]]  # a loop ends at a copy of its bus
+        return bool((np.abs(phasors / originals - 1) > _OPPOSED_PU).any())
+
+    @cached_property
     def can_mislead(self) -> bool:
         """Whether the warm start may miss a solution."""
         is_negative = min(self.nodes["r"].min(), self.nodes["x"].min()) < 0
@@ -109,10 +117,13 @@ class Tree:
         logs[: self.roots] = np.log(self.own.source_vm)
         return np.exp(self.from_roots(logs))
 
+    def _node_phasors(self) -> Array:
+        """The same with the angles."""
+        return self.no_load_vm() * np.exp(1j * np.radians(self.from_roots(self.nodes["turn"])))
+
     def no_load_phasors(self) -> Array:
-        """The same with the angles, for each bus and junction."""
-        phasors = self.no_load_vm() * np.exp(1j * np.radians(self.from_roots(self.nodes["turn"])))
-        return np.append(phasors, np.nan)[self.node_of]
+        """The no-load voltage of each bus and junction, as the forest alone gives it."""
+        return np.append(self._node_phasors(), np.nan)[self.node_of]
 
     def _place_shunts(self, net: Network) -> None:
         for key, own in (("g", net.g_shunt_mw), ("b", net.b_shunt_mvar)):

@@ -11,7 +11,7 @@ from fastrlf.network.internal import AnyNetwork, places
 from fastrlf.network.units import base_ohm, bus_kv
 from fastrlf.options import DEFAULT, Options
 from fastrlf.result.solution import Solution
-from fastrlf.solving.dispatch import run
+from fastrlf.solving.dispatch import run, star_warning
 from fastrlf.solving.search import LimitSearch
 
 _FAR_BEYOND = 40  # an overload this large is more likely a slip of units
@@ -27,6 +27,9 @@ def explain(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution)
         retry = run(net, inputs, plain)
         if retry.code == CONVERGED:
             return _blame_options(options, failed, retry.iterations)
+    unearthed = star_warning(failed)
+    if unearthed:
+        return f"no solution was found: {unearthed}"
     search = LimitSearch(net, inputs, options.q_limits)
     limit = search.limit(1e-5)
     if limit >= 1 and net.controls and options.controls:

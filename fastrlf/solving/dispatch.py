@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from fastrlf.checks import has_any
-from fastrlf.compiled.types import CONVERGED, HUNTING, Array, Floats, Inputs, Source
+from fastrlf.compiled.types import CONVERGED, Array, Floats, Inputs, Source, Stopping
 from fastrlf.errors import UnsupportedError
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, prepared, require_network
 from fastrlf.network.loads import checked_inputs, warn_unsupplied
-from fastrlf.options import DEFAULT, Options
+from fastrlf.options import DEFAULT, Options, deserves_retry
 from fastrlf.radial.batch import TreeLanes
 from fastrlf.radial.single import solve_on_tree, start_from
 from fastrlf.radial.tree import tree_of
@@ -69,12 +69,12 @@ def nodal_of(net: AnyNetwork) -> "Prepared":
 def nodal_settings(net: AnyNetwork, options: Options) -> "Settings":
     from fastrlf.nodal.runner import Settings
 
-    stopping, limits = options.stopping, options.q_limits if isinstance(net, Network) else "release"
-    if stopping.max_iter == DEFAULT.max_iter:
-        stopping = stopping._replace(max_iter=_NODAL_MAX_ITER)
+    is_stated = options.stated_max_iter is not None
+    stopping = Stopping(options.tol, options.max_iter if is_stated else _NODAL_MAX_ITER)
+    limits = options.q_limits if isinstance(net, Network) else "release"
     if limits and isinstance(net, Network):
         tree_of(net).borders.limited()  # names limits that leave no range
-    return Settings(stopping, limits, options.controls)
+    return Settings(stopping, limits, options.controls, is_stated)
 
 
 def _is_lopsided(net: Network) -> bool:
@@ -180,25 +180,48 @@ def run(
     return run_general(net, inputs, options, start)
 
 
-def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution) -> Solution:
-    """A solution that the usual start missed, if the no-load voltages lead to one.
+def _run_in_stages(net: AnyNetwork, inputs: Inputs, options: Options) -> Solution | None:
+    """The nodal solver, from where raising the load in stages leads. None if a stage fails."""
+    from fastrlf.nodal.kernels.layout import Scenario
+    from fastrlf.nodal.runner import Runner
+    from fastrlf.nodal.solution import NodalSolution
 
-    Behind a series capacitor LinDistFlow can ask an absurd Q of a PV bus, and its full step then
-    leaves the basin. From no load every step is searched. Near a resonance only the nodal solver
-    knows the no-load voltages. On its own networks it raises the load in stages.
+    nodal = nodal_of(net)
+    settings = nodal_settings(net, options)
+    scenario = Scenario(*inputs, *nodal.model.generation)
+    start = Runner(nodal, settings).staged_start(net, scenario)
+    return None if start is None else NodalSolution(net, nodal, inputs, settings, start)
+
+
+def _run_from_no_load(net: Network, inputs: Inputs, options: Options) -> Solution:
+    """Behind a series capacitor LinDistFlow can ask an absurd Q of a PV bus, and its full step
+    then leaves the basin. From no load every step is searched.
+
+    Near a resonance, or with a large current around a loop, only the nodal solver knows the
+    no-load voltages.
     """
-    is_proposed = options._replace(history=False).is_fast and options.max_iter >= DEFAULT.max_iter
-    if failed.code in (CONVERGED, HUNTING) or not (is_proposed and can_mislead(net)):
+    solution = run(net, inputs, options._replace(flat=True))
+    tree = tree_of(net)
+    is_far_from_flat = tree.can_resonate or tree.has_opposed_loop
+    if solution.code != CONVERGED and is_far_from_flat and not options.history:
+        return run_nodal(net, inputs, options, None)
+    return solution
+
+
+def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution) -> Solution:
+    """A solution that the usual start missed, or else `failed`."""
+    is_proposed = options._replace(history=False).is_fast
+    if not (is_proposed and deserves_retry(failed.code, options.stated_max_iter)):
         return failed
-    if isinstance(net, Network) and not needs_nodal(net, options):
-        found = run(net, inputs, options._replace(flat=True))
-        if found.code != CONVERGED and tree_of(net).can_resonate and not options.history:
-            found = run_nodal(net, inputs, options, None)
-        return found if found.code == CONVERGED else failed
-    earlier = None
-    for share in (0.1, 0.4, 0.7, 0.9, 1.0):
-        staged = options._replace(controls=options.controls and share == 1)
-        earlier = run(net, inputs.scaled(share), staged, earlier)
-        if earlier.code != CONVERGED:
-            return failed
-    return earlier or failed
+    retried = None
+    if needs_nodal(net, options):
+        retried = _run_in_stages(net, inputs, options)
+    elif isinstance(net, Network) and can_mislead(net):
+        retried = _run_from_no_load(net, inputs, options)
+    return retried if retried is not None and retried.code == CONVERGED else failed
+
+
+def star_warning(solution: Solution) -> str:
+    """Names the unearthed star points that have shifted, in a solution or a failed iterate."""
+    runner = getattr(solution, "runner", None)  # only the nodal solver has one
+    return "" if runner is None else runner.star_warning()

@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 
 from fastrlf import checks
 from fastrlf.compiled.types import CONVERGED, Inputs
-from fastrlf.errors import ConvergenceError, InputError
+from fastrlf.errors import ConvergenceError, InputError, warn
+from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.options import DEFAULT, Options, checked_options
 from fastrlf.result import Result
 from fastrlf.solving.diagnosis import explain
-from fastrlf.solving.dispatch import inputs_of, result_of, run, run_again
+from fastrlf.solving.dispatch import inputs_of, result_of, run, run_again, star_warning
 
 _STARTS = ("warm", "flat")
 _METHOD, _INIT, _TOL = DEFAULT.method, "warm", DEFAULT.tol
@@ -48,7 +49,8 @@ def solve(
         linear_solver: "tree" (the default), "superlu" or "cholmod".
         tol: The bound on the last voltage change, the gradient norm and the residual, per unit.
             For an unbalanced network, the bound on the error of the voltages.
-        max_iter: The iteration limit; None takes the method's own.
+        max_iter: The iteration limit of each load flow; None takes the solver's own. Controls and
+            reactive limits can call for several load flows, whose iterations add up.
         check: If false, return a failed result and do not raise.
         enforce_q_limits: Let a PV bus give up its voltage at its generators' reactive limits.
         history: Record the cost, gradient norm and step length in `result.history`.
@@ -90,14 +92,16 @@ def solve_checked(
     """`solve`, for inputs and options that have been checked."""
     if earlier is not None:
         _check_start(net, earlier)
-    found = run(net, inputs, options, earlier)
-    if found.code != CONVERGED:
+    solution = run(net, inputs, options, earlier)
+    if solution.code != CONVERGED:
         if earlier is not None and options.method == _METHOD:
-            found = run(net, inputs, options)  # the warm start may do better
-        found = run_again(net, inputs, options, found)
-    if found.code == CONVERGED:
-        return result_of(net, found, None, (inputs, options))
-    result = result_of(net, found, partial(explain, net, inputs, options, found))
+            solution = run(net, inputs, options)  # the warm start may do better
+        solution = run_again(net, inputs, options, solution)
+    if solution.code == CONVERGED:
+        if type(net) is not Network and (warning := star_warning(solution)):
+            warn(warning)
+        return result_of(net, solution, None, (inputs, options))
+    result = result_of(net, solution, partial(explain, net, inputs, options, solution))
     if check:
         raise ConvergenceError(result.message, result)
     return result

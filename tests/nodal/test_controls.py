@@ -3,6 +3,7 @@
 import gc
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -260,3 +261,48 @@ def test_a_series_leaves_nothing_for_the_garbage_collector():
         assert gc.collect() == 0
     finally:
         gc.enable()
+
+
+OVERRIDES = {
+    "closes": "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y vmin=125 vmax=140",
+    "opens": "type=current onsetting=9000 offsetting=0 voltoverride=y vmin=90 vmax=112",
+    "at a bus": "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y vmin=119 vmax=140 vbus=e",
+    "by voltage": "type=voltage onsetting=100 offsetting=140 voltoverride=y vmin=125 vmax=126",
+}
+
+
+@pytest.mark.parametrize("closed", [0, 1])
+@pytest.mark.parametrize("name", OVERRIDES)
+def test_a_voltage_override_acts_as_in_opendss(name, closed, tmp_path):
+    more = f"capacitor.bank.states=[{closed}]"
+    script = controlled_circuit(capacitor=OVERRIDES[name], more=more)
+    if name == "at a bus":  # OpenDSS must know the bus before the control names it
+        script = script.replace(" vbus=e", "") + "capcontrol.bank.vbus=e\n"
+    net = network_for(script, tmp_path)
+    engine = engine_for(script)
+    engine.Solution.Solve()
+    result = fastrlf.solve(net)
+    assert result.control_state.tolist() == control_states(engine, net)
+    expected = {"opens": 0, "by voltage": closed}.get(name, 1)
+    assert result.control_table().loc["CapControl.bank", "state"] == expected
+
+
+def test_an_override_of_a_control_by_voltage_is_reported_as_idle():
+    bank = CapacitorControl("bank", 18, 16, "voltage", 0.8, 1.2, step_mvar=0.3, vm_min_pu=0.95)
+    with pytest.warns(fastrlf.FastrlfWarning, match="bank.*no effect"):
+        result = fastrlf.solve(fastrlf.case("case33bw").replace(controls=[bank]))
+    assert result.control_state.tolist() == [0]
+
+
+def test_curves_and_schedules_honour_or_refuse_labels():
+    points = ((0.95, 1.0), (1.05, -1.0))
+    series = pd.Series(dict(points))
+    for curve in (series, series.to_frame("q"), pd.DataFrame(points), dict(points)):
+        assert Inverter("sun", 0, 1, volt_var=curve).volt_var == points
+    for curve in (pd.Series([1.0, -1.0]), pd.DataFrame(points, columns=["q", "v"])):
+        with pytest.raises(InputError, match="sun: volt_var"):
+            Inverter("sun", 0, 1, volt_var=curve)
+
+    assert Storage("cell", 0, 1, 1, schedule_mw=pd.Series([0.1, 0.2])).schedule_mw == (0.1, 0.2)
+    with pytest.raises(InputError, match="cell: schedule_mw has labels"):
+        Storage("cell", 0, 1, 1, schedule_mw=pd.Series([0.1, 0.2], index=[1, 0]))

@@ -140,7 +140,7 @@ def _capacitor(engine: Any, name: str, base_kv: Mapping[str, float]) -> Capacito
     keys = "terminal ptratio ctratio onsetting offsetting delay delayoff deadtime vmin vmax"
     value = {key: own[key] for key in keys.split()}
     kind, element, bank, bus = (own.text(key) for key in ("type", "element", "capacitor", "vbus"))
-    overrides = own.flag("voltoverride")
+    overrides = own.flag("voltoverride") and kind != "voltage"  # OpenDSS ignores it there
     phase = _phases(own.text("ptphase"))
     current_phase = _phases(own.text("ctphase"))
     if kind not in ("voltage", "kvar", "current"):
@@ -247,9 +247,8 @@ def _inverters(engine: Any, name: str, base_kv: Mapping[str, float]) -> Iterator
             "pctpmpppu": peak * share / 100,
             "kvaratingpu": unit["kva"],
         }[axis]
-        kv = unit["kv"] * (
-            ROOT_3 if element.NumPhases() == 1 and not unit.text("conn").startswith("d") else 1
-        )
+        # OpenDSS takes the kv of a single phase as one to earth, also if it is in delta.
+        kv = unit["kv"] * (ROOT_3 if element.NumPhases() == 1 else 1)
         yield Inverter(
             f"{name} {element.Name()}",
             element.Name(),
@@ -264,6 +263,7 @@ def _inverters(engine: Any, name: str, base_kv: Mapping[str, float]) -> Iterator
             if unit.flag("wattpriority")
             else "var",
             rated_pu=kv / base_kv[bus_of(element.BusNames()[0])],
+            senses="earth",
             **curves,
         )
 

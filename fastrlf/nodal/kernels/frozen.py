@@ -33,7 +33,7 @@ from fastrlf.compiled.types import (
     Stopping,
 )
 from fastrlf.nodal.kernels.laws import Record, law, respond
-from fastrlf.nodal.kernels.layout import Factors, Grid, Scenario
+from fastrlf.nodal.kernels.layout import MOST_STAR_SHIFT, Factors, Grid, Scenario
 
 _MOST_STEPS = 60
 
@@ -83,12 +83,45 @@ def admittance(grid: Grid, work: Floats, leg: Record, squared: Real) -> tuple[Re
 
 
 @formula
+def sensed_against(grid: Grid, drive: Record, leg: Record) -> int:
+    """The place against which a drive measures the first place of one of its legs."""
+    earth = len(grid.factors.inverse)
+    return earth if drive.to_earth else leg.b
+
+
+@formula
+def sensed_voltage(grid: Grid, work: Floats, drive: Record, leg: Record) -> tuple[Real, Real]:
+    """The phasor that a drive measures on one of its legs."""
+    first = pair(work, 2 * leg.a)
+    second = pair(work, 2 * sensed_against(grid, drive, leg))
+    return first[0] - second[0], first[1] - second[1]
+
+
+@formula
 def mean_voltage(grid: Grid, work: Floats, drive: Record) -> Real:
-    unit, total = grid.demand.units[drive.unit], spread(work, 0.0)
+    """The voltage that a drive follows, per unit of its own base."""
+    unit = grid.demand.units[drive.unit]
+    total = spread(work, 0.0)
     for k in range(unit.first, unit.first + unit.legs):
-        re, im = pair(work, 2 * grid.demand.legs[k].a)
+        re, im = sensed_voltage(grid, work, drive, grid.demand.legs[k])
         total = total + sqrt(re * re + im * im)
     return total * drive.per_vm
+
+
+@formula
+def _has_shifted_star(grid: Grid, work: Floats) -> Mask:
+    """Whether an unearthed star point has left the centre of its phases."""
+    largest = spread(work, 0.0)
+    for k in range(len(grid.demand.stars)):
+        star = grid.demand.stars[k]
+        a = pair(work, 2 * star.a)
+        b = pair(work, 2 * star.b)
+        c = pair(work, 2 * star.c)
+        point = pair(work, 2 * star.point)
+        re = (a[0] + b[0] + c[0]) * (1 / 3) - point[0]
+        im = (a[1] + b[1] + c[1]) * (1 / 3) - point[1]
+        largest = larger(re * re + im * im, largest)
+    return largest > MOST_STAR_SHIFT * MOST_STAR_SHIFT
 
 
 @routine
@@ -194,7 +227,11 @@ def frozen_step(grid: Grid, work: Floats, active: Mask) -> Real:
 
 @routine
 def iterate(grid: Grid, work: Floats, valid: Mask, stopping: Stopping) -> tuple[Real, Real]:
-    """Returns the status and the count. BAD_PIVOT asks for the true tangent."""
+    """Returns the status and the count. BAD_PIVOT asks for the true tangent.
+
+    Among lanes it also marks a scenario with a shifted star point, which is then solved alone, so
+    that it gets its warning.
+    """
     status = where(valid, RUNNING, BAD_INPUT)
     last = before = iterations = spread(work, 0.0)
     for k in range(len(grid.demand.drives)):
@@ -210,5 +247,7 @@ def iterate(grid: Grid, work: Floats, valid: Mask, stopping: Stopping) -> tuple[
             status = where(active & is_slow(change, before), BAD_PIVOT, status)
         done = (linear_error(change, last, before) <= stopping.tol) | is_noise(change, before)
         status, last, before = where(active & done, CONVERGED, status), change, last
+    if work.ndim == 2:
+        status = where((status == CONVERGED) & _has_shifted_star(grid, work), BAD_PIVOT, status)
     ending = ITERATION_LIMIT if stopping.max_iter <= _MOST_STEPS else BAD_PIVOT
     return where(status == RUNNING, ending, status), iterations

@@ -22,14 +22,22 @@ UNIT = record(
 # From place a to place b. Its power is constant for low <= |U|² <= high, and y0 is in the matrix.
 LEG = record("low high", "a b unit", "y0")
 # A generator whose power follows its mean voltage: by curves, or to hold it at `target`. Its curves
-# lie in turn between the rows `var`, `watt`, `pf` and `end` of the points.
+# lie in turn between the rows `var`, `watt`, `pf` and `end` of the points. The mean is `per_vm`
+# times the sum over its legs: of the voltage across each or, with `to_earth`, at its place a.
 DRIVE = record(
-    "per_vm target rating q_min q_max p_rated", "unit holds by_limits priority var watt pf end"
+    "per_vm target rating q_min q_max p_rated",
+    "unit holds to_earth by_limits priority var watt pf end",
 )
 VAR_FIRST, WATT_FIRST, SAME_RATIO = range(3)
 # A source's conductor, with the current that it drives at 1 p.u. `alone` if no other shares its
 # node.
 FEED = record("", "place source conductor alone", "current")
+# A star point that only loads tie down, and the places of the three phases around it. Earth stands
+# in for a phase that is missing.
+STAR = record("", "point a b c")
+# How far, in p.u., such a point may lie from the centre of its phases. Line charging alone moves
+# it less than this.
+MOST_STAR_SHIFT = 0.02
 # A node as the caller sees it. `kind` is one of the following.
 NODE = record("", "place kind")
 DEAD, NEUTRAL, PHASE = range(3)
@@ -85,6 +93,7 @@ class Demand(NamedTuple):
     points: Floats
     feeds: Array
     loads: int
+    stars: Array
 
 
 class Slots(NamedTuple):

@@ -24,7 +24,15 @@ from fastrlf.nodal.kernels.blocks import (
     set_block,
     substitute_blocks,
 )
-from fastrlf.nodal.kernels.frozen import across, follow_curves, frozen_step, mean_voltage, pair
+from fastrlf.nodal.kernels.frozen import (
+    across,
+    follow_curves,
+    frozen_step,
+    mean_voltage,
+    pair,
+    sensed_against,
+    sensed_voltage,
+)
 from fastrlf.nodal.kernels.laws import Record, law, respond
 from fastrlf.nodal.kernels.layout import Factors, Grid, Incidence, Reduced, Tangent
 
@@ -68,7 +76,9 @@ def _leg_slopes(grid: Grid, work: Floats, leg: Record) -> tuple[Block, Block]:
 
 @formula
 def _give(grid: Grid, reduced: Reduced, drive: Record) -> float:
-    place = grid.demand.legs[grid.demand.units[drive.unit].first].a
+    """How far a held voltage would yield to a unit of Q: next to nothing at its node."""
+    leg = grid.demand.legs[grid.demand.units[drive.unit].first]
+    place = min(leg.a, leg.b)  # either may be earth, which is the last place
     return 1e-5 / abs(reduced.diagonal[place - grid.factors.kept])
 
 
@@ -78,9 +88,9 @@ def is_free(grid: Grid, space: Tangent, k: int) -> bool:
 
 
 @formula
-def _towards(work: Floats, place: int, drive: Record) -> tuple[float, float]:
-    """The derivative of a drive's mean voltage by the voltage at one of its places."""
-    re, im = pair(work, 2 * place)
+def _towards(grid: Grid, work: Floats, drive: Record, leg: Record) -> tuple[float, float]:
+    """The derivative of a drive's mean voltage by the phasor that it measures on one leg."""
+    re, im = sensed_voltage(grid, work, drive, leg)
     scale = drive.per_vm / math.sqrt(re * re + im * im + 1e-40)
     return re * scale, im * scale
 
@@ -105,9 +115,12 @@ def _linearize_drive(grid: Grid, reduced: Reduced, work: Floats, space: Tangent,
         for place, sign in ((leg.a, 1.0), (leg.b, -1.0)):
             push(space.direction, place - kept, (re, 0.0, im, 0.0), (error, 0.0), -sign)
             for j in range(unit.first, unit.first + unit.legs):
-                other = demand.legs[j].a
-                x, y = _towards(work, other, drive)
-                _stamp(grid.factors, space, place, other, (re * x, re * y, im * x, im * y), sign)
+                sensed = demand.legs[j]
+                x, y = _towards(grid, work, drive, sensed)
+                block = re * x, re * y, im * x, im * y
+                reference = sensed_against(grid, drive, sensed)
+                _stamp(grid.factors, space, place, sensed.a, block, sign)
+                _stamp(grid.factors, space, place, reference, block, -sign)
 
 
 @routine
@@ -190,10 +203,11 @@ def _direction(grid: Grid, reduced: Reduced, work: Floats, space: Tangent) -> fl
             unit = grid.demand.units[drive.unit]
             error = mean_voltage(grid, work, drive) - drive.target
             for j in range(unit.first, unit.first + unit.legs):
-                place = grid.demand.legs[j].a
-                slope = _towards(work, place, drive)
-                change = pair(x, 2 * (place - grid.factors.kept))
-                error += slope[0] * change[0] + slope[1] * change[1]
+                leg = grid.demand.legs[j]
+                slope = _towards(grid, work, drive, leg)
+                first = pair(x, 2 * (leg.a - grid.factors.kept))
+                second = pair(x, 2 * (sensed_against(grid, drive, leg) - grid.factors.kept))
+                error += slope[0] * (first[0] - second[0]) + slope[1] * (first[1] - second[1])
             x[size + k] = error / _give(grid, reduced, drive)
     return math.sqrt(largest)
 
