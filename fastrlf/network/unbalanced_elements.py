@@ -32,6 +32,8 @@ from fastrlf.network.terminals import PHASE_NUMBERS, Terminal, legs_of, spread_l
 from fastrlf.network.transformers import transformer_matrix
 
 _STIFF_SOURCE_PU = 1e-10  # on 1 MVA; far below the impedance of a switch
+# Beside a stiffer source, rounding would move a neutral that is not earth by 1e-5 p.u.
+_STIFF_SOURCE_ON_NEUTRAL_PU = 1e-7
 Legs = list[tuple[int, int]]
 
 
@@ -192,7 +194,8 @@ class _Assembler:
         phases = len(numbers)
         if phases not in (1, 3):
             raise InputError("a source has one phase or three")
-        z1 = source.z1_ohm or 1j * _STIFF_SOURCE_PU * self._nodes.kv(bus) ** 2
+        stiff_pu = _STIFF_SOURCE_ON_NEUTRAL_PU if source.neutral else _STIFF_SOURCE_PU
+        z1 = source.z1_ohm or 1j * stiff_pu * self._nodes.kv(bus) ** 2
         y = matrices.inverse(matrices.symmetric(z1, source.z0_ohm or z1, phases))
         emf_kv = source.kv * matrices.POSITIVE_SEQUENCE[:phases] / (ROOT_3 if phases == 3 else 1)
         self.builder.add_sources(

@@ -67,7 +67,7 @@ def _loose_nodes(circuit: Circuit) -> list[int]:
 
 
 def _nodes_floating_with(circuit: Circuit, node: int) -> Array:
-    """Whether each node's voltage to earth follows that of a loose node, in the unloaded circuit."""
+    """Whether each node's voltage to earth follows that of a loose node, without loads."""
     factors = circuit.without_loads().grid.factors
     shift = np.zeros(circuit.count + 1, complex)
     shift[circuit.place[node]] = 1

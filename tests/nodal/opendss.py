@@ -47,7 +47,8 @@ def control_states(engine, net):
             found.append(engine.RegControls.TapNumber())
         else:
             engine.Capacitors.Name(control.capacitor.partition(".")[2])
-            found.append(sum(engine.Capacitors.States()))
+            is_open = engine.CktElement.IsOpen(1, 0)
+            found.append(0 if is_open else sum(engine.Capacitors.States()))
     return found
 
 

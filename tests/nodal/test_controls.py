@@ -266,7 +266,7 @@ def test_a_series_leaves_nothing_for_the_garbage_collector():
 OVERRIDES = {
     "closes": "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y vmin=125 vmax=140",
     "opens": "type=current onsetting=9000 offsetting=0 voltoverride=y vmin=90 vmax=112",
-    "at a bus": "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y vmin=119 vmax=140 vbus=e",
+    "at a bus": "type=kvar onsetting=9000 offsetting=-9000 voltoverride=y vmin=120 vmax=140 vbus=e",
     "by voltage": "type=voltage onsetting=100 offsetting=140 voltoverride=y vmin=125 vmax=126",
 }
 
@@ -274,7 +274,7 @@ OVERRIDES = {
 @pytest.mark.parametrize("closed", [0, 1])
 @pytest.mark.parametrize("name", OVERRIDES)
 def test_a_voltage_override_acts_as_in_opendss(name, closed, tmp_path):
-    more = f"capacitor.bank.states=[{closed}]"
+    more = "" if closed else "open capacitor.bank"
     script = controlled_circuit(capacitor=OVERRIDES[name], more=more)
     if name == "at a bus":  # OpenDSS must know the bus before the control names it
         script = script.replace(" vbus=e", "") + "capcontrol.bank.vbus=e\n"
@@ -283,6 +283,7 @@ def test_a_voltage_override_acts_as_in_opendss(name, closed, tmp_path):
     engine.Solution.Solve()
     result = fastrlf.solve(net)
     assert result.control_state.tolist() == control_states(engine, net)
+    assert_allclose(phasors(result), voltages(engine, net), atol=1e-6)
     expected = {"opens": 0, "by voltage": closed}.get(name, 1)
     assert result.control_table().loc["CapControl.bank", "state"] == expected
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastrlf
-from fastrlf import FastrlfWarning, UnbalancedNetwork
-from fastrlf.network import Generator, Line, Load, Source, Transformer, Winding
+from fastrlf import UnbalancedNetwork
+from fastrlf.network import Generator, Line, Load, Reactor, Source, Transformer, Winding
 from tests.support import seeds
 
 UNEARTHED = "no earthed winding or neutral"
@@ -103,3 +103,14 @@ def test_a_sound_network_gets_no_warning_and_its_own_diagnosis(name):
         load_vlow_pu=0,
     )
     assert "look like loads in kW" in fastrlf.solve(in_kw, check=False).message
+
+
+def test_a_rod_that_carries_nothing_keeps_an_ideal_sources_neutral_at_earth():
+    elements = [
+        Source("grid", "a", 0.4, neutral=4),
+        Reactor("rod", "a.4", 2),
+        Line("main", "a.1.2.3.4", "b.1.2.3.4", z_ohm=np.eye(4) * (0.2 + 0.15j)),
+        Load("house", "b.2", kw=9, neutral=4),
+    ]
+    result = fastrlf.solve(UnbalancedNetwork(elements))
+    assert result.vm_pu[:4] == pytest.approx([1, 1, 1, 0], abs=2e-7)

@@ -60,12 +60,13 @@ def balanced_feeder(rng):
         gen_q_min_mvar=-9,
         gen_q_max_mvar=9,
         gen_in_service=True,
-        controls=rng.permutation(controls),
+        controls=rng.permutation(controls).tolist(),
     )
 
 
 def unbalanced_feeder(rng):
     wire = {"z1_ohm": 1 + 2j, "z0_ohm": 2.5 + 6j}
+    windings = [Winding("a", 12.47), Winding("b", 12.47)]
     generators = [
         Generator("sun", "d.2", kw=rng.uniform(100, 400)),
         Generator("wind", "d.1.3", kw=rng.uniform(100, 500), connection="delta"),
@@ -75,7 +76,7 @@ def unbalanced_feeder(rng):
     ]
     elements = [
         Source("grid", "a", 12.47),
-        Transformer("main", [Winding("a", 12.47), Winding("b", 12.47)], 9000, 0.1, 2),
+        Transformer("main", windings, kva=9000, r_percent=0.1, x_percent=2),
         Line("near", "b", "c", **wire),
         Line("far", "c", "d", **wire),
         Capacitor("bank", "d", kvar=600),
@@ -90,7 +91,7 @@ def unbalanced_feeder(rng):
         battery(rng, "first", "first"),
         battery(rng, "second", "second"),
     ]
-    return UnbalancedNetwork(elements).replace(controls=rng.permutation(controls))
+    return UnbalancedNetwork(elements).replace(controls=rng.permutation(controls).tolist())
 
 
 def run_battery(control, stored, asked):
@@ -166,7 +167,7 @@ def street(seed):
     return "\n".join([*lines, "set voltagebases=[.4]", "calcvoltagebases", ""])
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 3, 11])
 def test_no_step_fails_at_a_jump_that_a_single_solve_gets_past(seed, tmp_path):
     net = network_for(street(seed), tmp_path)
     net = net.replace(controls=[TapRegulator("idle", "Line.s1", 1.0, band_pu=1.0)])
@@ -178,7 +179,7 @@ def test_no_step_fails_at_a_jump_that_a_single_solve_gets_past(seed, tmp_path):
         assert solve(net, p, q, check=False).converged[alone].all()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 3, 11])
 def test_a_solution_at_a_jump_is_found_wherever_opendss_finds_one(seed, tmp_path):
     net = network_for(street(seed), tmp_path)
     engine = engine_for(street(seed))
@@ -204,10 +205,9 @@ def test_a_stated_iteration_limit_is_kept(max_iter):
 
 def test_a_stated_limit_that_equals_the_default_counts(tmp_path):
     """In a jump the steps go to and fro until the limit ends them."""
-    net = network_for(street(0), tmp_path)
-    net = net.replace(load_model=3, p_load_mw=-net.p_load_mw)
+    net = network_for(street(11), tmp_path)
     factors = np.linspace(0.3, 1.2, 300)[:, None]
-    loads = factors * net.p_load_mw, 2 * factors * net.q_load_mvar
+    loads = factors * net.p_load_mw, factors * net.q_load_mvar
     assert fastrlf.solve_batch(net, *loads, check=False).iterations.max() > 50
     assert fastrlf.solve_batch(net, *loads, max_iter=50, check=False).iterations.max() == 50
 
