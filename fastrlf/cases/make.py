@@ -16,7 +16,7 @@ from fastrlf.io import read, write
 from fastrlf.network.fields import FIELDS, IDS
 from fastrlf.network.internal import AnyNetwork
 
-_CIRCUITS = {
+CIRCUITS = {
     "ieee13": "ieee13_dss/IEEE13Nodeckt.dss",
     "ieee123": "ieee123_dss/Run_IEEE123Bus.DSS",  # the master alone leaves the ties closed
     "ieee9500": "ieee9500_dss/Master-bal-initial-config.dss",
@@ -31,9 +31,14 @@ def _folder(package: str) -> Path:
     return Path(spec.origin).parent
 
 
+def circuit_path(name: str) -> Path:
+    """The master file of one of the `CIRCUITS`."""
+    return _folder("distopf") / "cases" / "dss" / CIRCUITS[name]
+
+
 def from_origin(name: str, unbalanced: bool = False) -> AnyNetwork:
-    if name in _CIRCUITS:
-        path = _folder("distopf") / "cases" / "dss" / _CIRCUITS[name]
+    if name in CIRCUITS:
+        path = circuit_path(name)
         return read(path, primary_only=name == "ieee9500" and not unbalanced, unbalanced=unbalanced)
     if name == "european_lv":
         from fastrlf.io.pandapower.balanced import Grid

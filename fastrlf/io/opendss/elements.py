@@ -87,6 +87,8 @@ class Circuit:
     def __init__(self, engine: Any) -> None:
         self._dss, self._element = engine, engine.CktElement
         self.buses = {name: self._bus(name) for name in engine.Circuit.AllBusNames()}
+        self.vm_min_pu = engine.Settings.NormVminpu()
+        self.vm_max_pu = engine.Settings.NormVmaxpu()
         self.junctions: dict[str, float] = {}  # their line-to-neutral base
         self.branches: list[Branch] = []
         self.generators: list[tuple[str, complex]] = []

@@ -110,6 +110,8 @@ def _network(circuit: Circuit, name: str) -> Network:
         base_mva=BASE_MVA,
         bus_ids=bus_ids,
         base_kv=[bus.kv_ln * math.sqrt(3) for bus in buses],
+        vm_min_pu=circuit.vm_min_pu,
+        vm_max_pu=circuit.vm_max_pu,
         p_load_mw=load.real,
         q_load_mvar=load.imag,
         g_shunt_mw=shunt.real,

@@ -316,6 +316,7 @@ def network_of(
     return from_columns(
         reader.rows.columns()
         | points
+        | {"vm_min_pu": engine.Settings.NormVminpu(), "vm_max_pu": engine.Settings.NormVmaxpu()}
         | {"name": engine.Circuit.Name(), "controls": reader.controls}
     )
 
