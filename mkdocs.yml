@@ -23,7 +23,7 @@ nav:
   - install.md
   - tutorial.md
   - Using it: [commands.md, files.md, networks.md, unbalanced.md, batches.md, controls.md, planning.md, failures.md]
-  - Other tools: [opendss.md, pandapower.md, power-grid-model.md, pypower.md]
+  - Other tools: [matpower.md, opendss.md, pandapower.md, power-grid-model.md, pypower.md]
   - The method: [methods.md, manifolds.md, paper.md, architecture.md]
   - performance.md
   - api.md

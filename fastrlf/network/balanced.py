@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +21,7 @@ from fastrlf.network.builder import without_rows
 from fastrlf.network.columns import default_values, is_default, private_copy
 from fastrlf.network.controls import Control, Id
 from fastrlf.network.elements import Element
-from fastrlf.network.ppc import arguments_from_ppc
+from fastrlf.network.ppc import Case
 from fastrlf.network.schema import (
     BALANCED,
     BUS_SUMS,
@@ -161,9 +161,11 @@ class Network(BaseNetwork):
         self._set_columns(stated)
 
     @classmethod
-    def from_ppc(cls, ppc: Mapping[str, Any]) -> Network:
+    def from_ppc(cls, ppc: Case) -> Network:
         """The network of a MATPOWER or PYPOWER case: baseMVA, bus, gen and branch."""
-        return cls(**arguments_from_ppc(ppc))
+        from fastrlf.network.ppc.conversion import network_from_ppc  # which imports this module
+
+        return network_from_ppc(ppc, kind=cls)
 
     def replace(self, **changes: object) -> Self:
         """A network with other values for some arguments, such as `in_service` or `tap`.

@@ -217,6 +217,7 @@ TOKENS = [
 ]
 
 
+@pytest.mark.usefixtures("quiet")
 @given(
     st.lists(
         st.tuples(st.integers(0, len(CASE)), st.integers(0, 5), st.sampled_from(TOKENS)), max_size=4
@@ -244,7 +245,9 @@ def test_fields_that_no_load_flow_reads_need_not_be_understood(tmp_path):
     text = (MATPOWER / "case18.m").read_text() + "mpc.tariff = zeros(6, 4, 2);\n"
     text += "mpc.tariff(:, 1, 2) = 0.3;\nmpc.study(2).cost = lookup(3);\nmpc.tariff.a.b = 1;\n"
     (tmp_path / "a.m").write_text(text)
-    assert fastrlf.read(tmp_path / "a.m").r_pu.tolist() == fastrlf.case("case18").r_pu.tolist()
+    with pytest.warns(fastrlf.FastrlfWarning, match="does not define: tariff, study"):
+        net = fastrlf.read(tmp_path / "a.m")
+    assert net.r_pu.tolist() == fastrlf.case("case18").r_pu.tolist()
     for use in ("mpc.bus(1, 3) = mpc.tariff(1);", "mpc.gen = mpc.study;"):
         (tmp_path / "a.m").write_text(text + use)
         with pytest.raises(fastrlf.UnsupportedError, match=f"line {text.count(chr(10)) + 1}:"):

@@ -11,7 +11,7 @@ from fastrlf.errors import UnsupportedError
 from fastrlf.io import limits
 from fastrlf.io.matlab.arrays import ALL, Calculator, MatlabError, UnknownError, numeric, scalar
 from fastrlf.io.matlab.parser import MEND, Node, Parser
-from fastrlf.network.ppc import READ_FIELDS
+from fastrlf.network.ppc.fields import LOAD_FLOW_FIELDS
 
 
 def _numbered(names: str, order: Iterable[int] = range(1, 100)) -> dict[str, int]:
@@ -127,7 +127,7 @@ class _Evaluator:
         fields = [what for _, what in takewhile(lambda step: step[0] == ".", steps)]
         rest = steps[len(fields) :]
         # What no load flow reads need not be understood, unless something else uses it.
-        is_read = not fields or fields[0] in READ_FIELDS
+        is_read = not fields or fields[0] in LOAD_FLOW_FIELDS
         if base[1] == "Inf":  # rows of plain numbers take it for the constant
             raise UnknownError("Inf cannot be given another value")
         holder, (*path, key) = self.variables, [base[1], *fields]
@@ -262,7 +262,9 @@ def evaluate(text: str) -> tuple[dict[str, Any] | None, dict[str, Any]]:
     evaluator.run(evaluator.parser.program())
     variables = evaluator.variables
     if len(outputs) >= 4:  # format version 1 returns the matrices one by one
-        names = zip(("baseMVA", "bus", "gen", "branch"), outputs, strict=False)
-        return {key: variables[name] for key, name in names if name in variables}, variables
+        later = ("gencost",) if len(outputs) == 5 else ("areas", "gencost")
+        names = zip(("baseMVA", "bus", "gen", "branch", *later), outputs, strict=False)
+        fields = {key: variables[name] for key, name in names if name in variables}
+        return fields | {"version": "1"}, variables
     case = variables.get(outputs[0] if outputs else "mpc")
     return case if isinstance(case, dict) else None, variables
