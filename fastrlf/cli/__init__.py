@@ -18,7 +18,7 @@ import click
 
 from fastrlf import __version__
 from fastrlf.cli import commands, planning_commands
-from fastrlf.compiled.notice import naming_every_topic
+from fastrlf.compiled.announcements import naming_every_topic
 from fastrlf.errors import ConvergenceError, FastrlfError, FastrlfWarning
 
 BAD_INPUT = 2

@@ -11,7 +11,7 @@ import numpy as np
 
 import fastrlf
 from fastrlf.cli.common import duration
-from fastrlf.compiled import cache, notice
+from fastrlf.compiled import announcements, cache
 from fastrlf.errors import InputError
 from fastrlf.io.grid_model import records
 from fastrlf.manifolds import QE
@@ -92,7 +92,10 @@ def run_compile() -> None:
         raise InputError("the cache folder cannot be written; name another in NUMBA_CACHE_DIR")
     started, context = time.perf_counter(), multiprocessing.get_context("spawn")
     bar = click.progressbar(length=len(JOBS), label="Compiling", file=sys.stderr, show_eta=False)
-    with ProcessPoolExecutor(min(usable_cores(), len(JOBS)), context, notice.silence) as pool, bar:
+    with (
+        ProcessPoolExecutor(min(usable_cores(), len(JOBS)), context, announcements.silence) as pool,
+        bar,
+    ):
         for job in as_completed(map(pool.submit, JOBS)):
             job.result()
             bar.update(1)

@@ -96,7 +96,7 @@ def _typed_tuple(value: tuple[object, ...], annotation: object, name: str) -> _T
     if is_named:
         fields = _annotations(type(value))
     else:
-        fields = {str(position): item for position, item in enumerate(get_args(annotation))}
+        fields = {str(position): part for position, part in enumerate(get_args(annotation))}
     items = [
         _typed(item, field_annotation, f"{name}.{field}")
         for item, (field, field_annotation) in zip(value, fields.items(), strict=True)
@@ -111,17 +111,19 @@ def _typed_array(value: Array, annotation: object, name: str) -> _Typed:
     """Copy an array that a kernel only reads, if need be. One that it writes must fit as it is."""
     access = getattr(annotation, "__metadata__", ())
     plain_annotation = get_args(annotation)[0] if access else annotation
-    dtype = np.dtype(float) if plain_annotation == Floats else value.dtype
+    dtype = np.dtype(float) if plain_annotation == Floats else value.dtype.newbyteorder("=")
     is_strided = Access.ANY_STRIDES in access
     is_read_only = Access.READ_ONLY in access or not value.flags.writeable
 
-    given = np.asarray(value)
-    fitting = np.require(given, dtype, ["ALIGNED"] if is_strided else ["ALIGNED", "C_CONTIGUOUS"])
-    if fitting is not given and not is_read_only:
-        raise TypeError(
-            f"{name} may be written to, so it must be an aligned"
-            f"{'' if is_strided else ', C-ordered'} array of {dtype}"
-        )
+    array = np.asarray(value)  # no subclass
+    has_layout = array.flags.aligned and (is_strided or array.flags.c_contiguous)
+    if not (has_layout and array.dtype == dtype):
+        if not is_read_only:
+            order = "" if is_strided else ", C-ordered"
+            raise TypeError(
+                f"{name} may be written to, so it must be an aligned{order} array of {dtype}"
+            )
+        array = np.array(array, dtype, order="C")
     layout = "A" if is_strided else "C"
-    kind = types.Array(numba.from_dtype(dtype), fitting.ndim, layout, readonly=is_read_only)
-    return _Typed(fitting, kind)
+    kind = types.Array(numba.from_dtype(dtype), array.ndim, layout, readonly=is_read_only)
+    return _Typed(array, kind)

@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import tempfile
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -15,7 +16,7 @@ _NOT_COMPILED = (
     "fastrlf.errors",
     "fastrlf.compiled.boundary",
     "fastrlf.compiled.cache",
-    "fastrlf.compiled.notice",
+    "fastrlf.compiled.announcements",
 )
 _IMPORT = re.compile(rb"^from (fastrlf[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -38,8 +39,18 @@ def folder() -> str:
 
 @cache
 def _source(module: str) -> bytes | None:
+    """The text of one of fastrlf's modules. None for a package, or for a name that is no module."""
     path = _ROOT.joinpath(*module.split(".")).with_suffix(".py")
     return path.read_bytes() if path.is_file() else None
+
+
+def _imported_modules(source: bytes) -> Iterator[str]:
+    """The modules of fastrlf that a source imports. Parsing it would slow every start."""
+    for origin, names in _IMPORT.findall(source):
+        if _source(origin.decode()) is not None:
+            yield origin.decode()
+        else:  # a package, from which modules are imported
+            yield from (f"{origin.decode()}.{name}" for name in re.findall(r"\w+", names.decode()))
 
 
 @cache
@@ -48,17 +59,11 @@ def sources_of(module: str) -> frozenset[str]:
     source = _source(module)
     if source is None or module in _NOT_COMPILED:
         return frozenset()
-    found = {module}
-    for package, names in _IMPORT.findall(source):
-        found |= sources_of(package.decode())
-        if _source(package.decode()) is None:
-            for name in re.findall(r"\w+", names.decode()):
-                found |= sources_of(f"{package.decode()}.{name}")
-    return frozenset(found)
+    return frozenset([module]).union(*map(sources_of, _imported_modules(source)))
 
 
 @cache
 def digest(module: str) -> str:
-    """Changes with any source that a module's kernels can call. Numba watches only their own."""
+    """A hash of every source that a module's kernels can call. Numba watches only their own."""
     sources = (_source(name) or b"" for name in sorted(sources_of(module)))
     return hashlib.sha256(b"".join(sources)).hexdigest()

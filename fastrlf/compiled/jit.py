@@ -8,7 +8,7 @@ from numba.core import event
 from numba.core.dispatcher import Dispatcher
 from numba.extending import register_jitable
 
-from fastrlf.compiled import cache, notice
+from fastrlf.compiled import announcements, cache
 from fastrlf.compiled.boundary import guarded
 from fastrlf.compiled.guards import GuardedCompiler
 from fastrlf.compiled.storage import KernelFiles
@@ -37,7 +37,7 @@ class _CompileAnnouncer(event.Listener):
 
     def on_start(self, started: event.Event) -> None:
         if topic := TOPICS.get(started.data["dispatcher"]):
-            notice.compiling(topic, bool(cache.folder()))
+            announcements.compiling(topic, bool(cache.folder()))
 
     def on_end(self, ended: event.Event) -> None:
         """Nothing more to say."""

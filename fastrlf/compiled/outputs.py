@@ -4,7 +4,7 @@ import numpy as np
 
 from fastrlf.compiled.jit import formula
 from fastrlf.compiled.lanes import Real, any_lane, get, larger, magnitude, put, smaller, sqrt, where
-from fastrlf.compiled.moves import scatter, scatter_tile
+from fastrlf.compiled.transfers import scatter, scatter_tile
 from fastrlf.compiled.types import WIDTH, Floats
 from fastrlf.compiled.watch import OVER, UNDER, VM_MAX, VM_MIN, WHERE, Watch
 

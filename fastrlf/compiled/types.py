@@ -27,8 +27,17 @@ StridedOutput = Annotated[Floats, Access.ANY_STRIDES]
 
 WIDTH = 8  # scenarios solved at once
 
-# How an iteration ended. The last three never reach the user.
-CONVERGED, ITERATION_LIMIT, STALLED, LOW_VOLTAGE, HUNTING, RUNNING, BAD_PIVOT, BAD_INPUT = range(8)
+# How an iteration ended. Kernels hold these as floats, one in each lane, so they are plain numbers.
+# `fastrlf.Status` is the enum of those that reach the user.
+CONVERGED = 0
+ITERATION_LIMIT = 1
+STALLED = 2  # the line search found no lower cost
+LOW_VOLTAGE = 3  # a solution, but on the lower half of the nose curve
+HUNTING = 4  # the controls did not come to rest
+# These never reach the user.
+RUNNING = 5
+BAD_PIVOT = 6  # this path cannot go on, and a more general one must take over
+BAD_INPUT = 7  # a load is not finite, or lies at a bus that a reduced forest lacks
 
 
 class Inputs(NamedTuple):
@@ -39,17 +48,22 @@ class Inputs(NamedTuple):
     source_vm: InputFloats
 
     def scaled(self, factor: float) -> "Inputs":
+        """The same with every load multiplied by a factor."""
         return Inputs(factor * self.p, factor * self.q, self.source_vm)
 
 
 class Sparse(NamedTuple):
-    """Loads of a batch: a constant row, plus weighted columns of `values` at some places."""
+    """The P or the Q of a batch's loads, with only what varies written out.
 
-    values: StridedInput
+    Each load starts from its `constant`. In scenario s, the load `places[k]` gets
+    `weights[k] * values[s, columns[k]]` on top.
+    """
+
+    values: StridedInput  # (scenarios, any number of profiles)
     columns: InputIntegers
     weights: InputFloats
     places: InputIntegers  # none comes twice
-    constant: InputFloats
+    constant: InputFloats  # (loads,)
 
 
 class Generation(NamedTuple):
@@ -63,19 +77,23 @@ class Source(Protocol):
     """The scenarios of a batch, as a solver draws them."""
 
     def inputs(self, rows: slice) -> Inputs:
-        """Whole rows, in C order."""
+        """The loads and source voltages of these scenarios, with a C-ordered row for each."""
 
     def sparse(self, rows: slice) -> tuple[Sparse, Sparse, Floats]:
-        """The same with only what varies, and with no copy where that can be."""
+        """Their P, Q and source voltages with only what varies, and no copy where that can be."""
 
-    def generation(self, rows: slice) -> Generation | None: ...
+    def generation(self, rows: slice) -> Generation | None:
+        """The generators' powers in these scenarios, or None if they are the network's own."""
 
 
 class Stopping(NamedTuple):
+    """When an iteration ends."""
+
     tol: float
     max_iter: int
 
 
 def record(floats: str, integers: str = "", complexes: str = "") -> np.dtype[np.void]:
+    """The type of a record that kernels read. Each argument lists fields, parted by spaces."""
     kinds = (("c16", complexes), ("f8", floats), ("i4", integers))
     return np.dtype([(name, kind) for kind, names in kinds for name in names.split()], align=True)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.pins import Pins
+from fastrlf.compiled.reactive_limits import Pins
 from fastrlf.compiled.types import (
     BAD_PIVOT,
     CONVERGED,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastrlf.compiled.pins import Pins
+from fastrlf.compiled.reactive_limits import Pins
 from fastrlf.compiled.types import CONVERGED, LOW_VOLTAGE, Floats, Inputs
 from fastrlf.network import Network
 from fastrlf.network.internal import places

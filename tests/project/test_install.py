@@ -8,7 +8,7 @@ import zipfile
 import pytest
 
 import fastrlf
-from fastrlf.compiled import notice
+from fastrlf.compiled import announcements
 from fastrlf.errors import optional
 from tests.support import ROOT, python
 
@@ -89,8 +89,8 @@ def test_numba_disable_jit_gets_a_clear_error():
 
 @pytest.mark.parametrize(("watched", "lines"), [(False, 0), (True, 1)])
 def test_a_program_hears_of_compiling_once_and_only_if_watched(watched, lines, monkeypatch, capsys):
-    monkeypatch.setattr(notice, "_said", set())
+    monkeypatch.setattr(announcements, "_announced_topics", set())
     monkeypatch.setattr(sys.stderr, "isatty", lambda: watched)
     for topic in ("batches", "single solves"):
-        notice.compiling(topic, is_cached=True)
+        announcements.compiling(topic, is_cached=True)
     assert capsys.readouterr().err.count("fastrlf compile") == lines

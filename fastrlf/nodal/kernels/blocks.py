@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastrlf.compiled.blocks import Block, determinant, inverted, times
 from fastrlf.compiled.jit import formula, routine
+from fastrlf.compiled.two_by_two import Block, determinant, inverted, times
 from fastrlf.compiled.types import Floats
 from fastrlf.nodal.kernels.frozen import pair
 from fastrlf.nodal.kernels.layout import Factors, Incidence, Tangent

@@ -21,8 +21,8 @@ from fastrlf.compiled.lanes import (
     update,
     where,
 )
-from fastrlf.compiled.moves import gather
 from fastrlf.compiled.rules import is_noise, is_slow, linear_error
+from fastrlf.compiled.transfers import gather
 from fastrlf.compiled.types import (
     BAD_INPUT,
     BAD_PIVOT,

@@ -4,7 +4,6 @@ import numpy as np
 
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.lanes import Real, get, get_wide, larger, put, put_wide, spread, sqrt, where
-from fastrlf.compiled.moves import gather, scatter
 from fastrlf.compiled.outputs import (
     degrees_of,
     higher,
@@ -14,6 +13,7 @@ from fastrlf.compiled.outputs import (
     write_extreme,
     write_extremes,
 )
+from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import CONVERGED, WIDTH, Floats, Stopping
 from fastrlf.compiled.watch import CURTAILED, LOADING, LOSS, Watch
 from fastrlf.nodal.kernels.frozen import (

@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from fastrlf.compiled.blocks import Block
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.rules import BETA, NOISE, ROUNDING, SHORTEST_STEP, armijo, settled
+from fastrlf.compiled.two_by_two import Block
 from fastrlf.compiled.types import CONVERGED, ITERATION_LIMIT, STALLED, Floats, Stopping
 from fastrlf.nodal.kernels.blocks import (
     add_block,

@@ -4,8 +4,8 @@ A subtree reduces to the form [a c'; c -D] in its node's (dv, dλ). The voltage 
 its multiplier. A branch leaves the pivot [H B'; B -D] in (dP, dQ, dλ), where B is near -1.
 """
 
-from fastrlf.compiled.blocks import Block, determinant, inverted, times
 from fastrlf.compiled.jit import formula, kernel, routine
+from fastrlf.compiled.two_by_two import Block, determinant, inverted, times
 from fastrlf.compiled.types import Floats
 from fastrlf.optimal.kernels.layout import Problem, State
 from fastrlf.optimal.kernels.model import TOPIC

@@ -21,8 +21,8 @@ from fastrlf.compiled.lanes import (
     smaller,
     where,
 )
-from fastrlf.compiled.moves import interleave, lane_of, pick, unzip
 from fastrlf.compiled.rules import voltage_excess
+from fastrlf.compiled.transfers import interleave, lane_of, pick, unzip
 from fastrlf.compiled.types import WIDTH, Floats
 from fastrlf.radial.kernels.equations import (
     angle_step,

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastrlf.compiled.jit import kernel, routine
 from fastrlf.compiled.lanes import Mask, any_lane, magnitude, put, spread
-from fastrlf.compiled.moves import gather, scatter
+from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import CONVERGED, WIDTH, Floats, Stopping
 from fastrlf.radial.kernels.fast_path import descend, set_source
 from fastrlf.radial.kernels.layout import Batch, Extras, Outputs, Plan, Rows

@@ -13,7 +13,6 @@ from fastrlf.compiled.lanes import (
     sqrt,
     where,
 )
-from fastrlf.compiled.moves import gather, scatter
 from fastrlf.compiled.outputs import (
     higher,
     no_extremes,
@@ -22,6 +21,7 @@ from fastrlf.compiled.outputs import (
     write_extreme,
     write_extremes,
 )
+from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import WIDTH, Floats
 from fastrlf.compiled.watch import LOADING, LOSS, Watch
 from fastrlf.radial.kernels.blocks import angle_blocks, run_at, run_count
