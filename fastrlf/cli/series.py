@@ -24,7 +24,8 @@ from fastrlf.cli.totals import Totals
 from fastrlf.compiled.types import Array
 from fastrlf.errors import ConvergenceError, InputError
 from fastrlf.io import takes_tables
-from fastrlf.io.profiles.columns import Reading
+from fastrlf.io.profiles.loads import SeriesInputs
+from fastrlf.io.profiles.options import ProfileOptions
 from fastrlf.io.profiles.readers import Profiles
 from fastrlf.io.profiles.writers import TableWriter, table_writer
 from fastrlf.network import Storage, UnbalancedNetwork
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from fastrlf.io.opendss.shapes import Shapes
 
 # The times of some steps, and the arguments of `solve_series` that vary over them.
-Chunk = tuple[Array, Mapping[str, Array]]
+Chunk = tuple[Array, SeriesInputs | dict[str, Array]]
 
 _TABLE_EXTENSIONS = (".parquet", ".csv")
 
@@ -78,7 +79,7 @@ def run_timeseries(
         steps: Profiles | Shapes = _open_shapes(network, net, str(shapes))
     else:
         net = open_network(_without_profile_flags(network), *targets, also=[profiles])
-        reading = Reading(
+        profile_options = ProfileOptions(
             ignore=(network.ignore or "").split(","),
             decimal=network.decimal,
             encoding=network.encoding,
@@ -88,7 +89,7 @@ def run_timeseries(
             power_factor=power_factor,
             timezone=timezone,
         )
-        steps = Profiles(profiles, net, reading)
+        steps = Profiles(profiles, net, profile_options)
 
     step_hours = _step_hours(steps.step_hours, step_minutes)
     if step_hours is None and solver_options["controls"] and _has_storage(net):

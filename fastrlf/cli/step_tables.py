@@ -5,14 +5,12 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fastrlf.compiled.types import Array
+from fastrlf.io.profiles.writers import Labels
 from fastrlf.network import Inverter
 from fastrlf.network.internal import id_lookup, voltage_ids, voltage_table
 from fastrlf.result.batch import BatchResult
 from fastrlf.result.solution import FLOWS
 
-# A column of labels is a pair: the distinct labels, and each row's position among them, which is
-# -1 for an empty cell. So no text is copied for each row.
-Labels = tuple[Array, Array]
 Table = dict[str, Array | Labels]
 
 
@@ -45,7 +43,7 @@ def _bus_labels(result: BatchResult, bus_of_step: Array) -> Labels:
     net = result.network
     ids = voltage_ids(net)
     rows = id_lookup(net, voltage_table(net), ids).find(bus_of_step)
-    return ids, np.where(result.converged, rows, -1)
+    return Labels(ids, np.where(result.converged, rows, -1))
 
 
 def voltages_table(times: Array, result: BatchResult) -> Table:
@@ -54,8 +52,8 @@ def voltages_table(times: Array, result: BatchResult) -> Table:
     ids = voltage_ids(net)
     step, bus = _long_layout(len(times), len(ids))
     return {
-        "time": (times, step),
-        voltage_table(net): (ids, bus),
+        "time": Labels(times, step),
+        voltage_table(net): Labels(ids, bus),
         **_flattened(result, ("vm_pu", "va_degree")),
     }
 
@@ -65,13 +63,13 @@ def flows_table(times: Array, result: BatchResult) -> Table:
     net = result.network
     step, branch = _long_layout(len(times), len(net.branch_ids))
     table: Table = {
-        "time": (times, step),
-        "branch": (net.branch_ids, branch),
+        "time": Labels(times, step),
+        "branch": Labels(net.branch_ids, branch),
         **_flattened(result, FLOWS),
     }
     if np.issubdtype(net.branch_ids.dtype, np.number):
-        table["from_bus"] = (net.from_bus, branch)
-        table["to_bus"] = (net.to_bus, branch)
+        table["from_bus"] = Labels(net.from_bus, branch)
+        table["to_bus"] = Labels(net.to_bus, branch)
     return table
 
 

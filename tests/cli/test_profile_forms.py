@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import fastrlf
-from fastrlf.io.profiles import parquet, readers, sources
+from fastrlf.io.profiles import long_layout, parquet, rows
 
 NET = fastrlf.case("case33bw")
 TIMES = pd.date_range("2025-03-03 08:00", periods=4, freq="15min", name="time")
@@ -42,12 +42,9 @@ def assert_solves(steps, q):
 
 @pytest.mark.parametrize("name", ["in.csv", "in.xlsx", "in.parquet"])
 def test_the_long_layout_in_any_order(name, run, monkeypatch):
-    for module, key in (
-        (sources, "_TEXT_CELLS"),
-        (parquet, "_PARQUET_CELLS"),
-        (readers, "_PIVOT_CELLS"),
-    ):
-        monkeypatch.setattr(module, key, 10)
+    monkeypatch.setattr(rows, "_CELLS_A_BATCH", 10)
+    monkeypatch.setattr(parquet, "_CELLS_A_BATCH", 10)
+    monkeypatch.setattr(long_layout, "_CELLS_A_BLOCK", 10)
     save(LONG.sample(frac=1, random_state=1).reset_index(), name, index=False)
     assert_solves(run(name)[0], P / 2)
     LONG.to_parquet("in.parquet")  # with both keys in its index

@@ -6,8 +6,7 @@ import pytest
 
 import fastrlf
 from fastrlf.cli import series
-from fastrlf.io.profiles import parquet
-from fastrlf.io.profiles import sources as readers
+from fastrlf.io.profiles import parquet, rows
 
 NET = fastrlf.case("case33bw")
 TIMES = pd.date_range("2025-02-01 12:00", periods=5, freq="12h")
@@ -110,12 +109,9 @@ def test_options_settle_gaps_and_date_order(run):
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_loads_by_bus_stream_in_chunks(suffix, command, monkeypatch):
-    for module, name in (
-        (readers, "_TEXT_CELLS"),
-        (parquet, "_PARQUET_CELLS"),
-        (series, "_BUS_STEPS_A_CHUNK"),
-    ):
-        monkeypatch.setattr(module, name, 60)
+    monkeypatch.setattr(rows, "_CELLS_A_BATCH", 60)
+    monkeypatch.setattr(parquet, "_CELLS_A_BATCH", 60)
+    monkeypatch.setattr(series, "_BUS_STEPS_A_CHUNK", 60)
     values = np.random.default_rng(0).uniform(0.95, 1.05, (50, 5))
     index = pd.date_range("2025-01-01", periods=50, freq="15min")
     frame = pd.DataFrame(

@@ -1,11 +1,14 @@
 """Wide profiles take quicker ways through the readers, which must read the same."""
 
+from unittest.mock import create_autospec
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import fastrlf
-from fastrlf.io.profiles import parquet, sources
+from fastrlf.io.profiles import parquet
+from fastrlf.io.profiles.text import TextSource
 
 NET = fastrlf.case("case33bw")
 
@@ -21,9 +24,9 @@ def frame(steps=45):
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr(sources, "_PLAIN_CELLS", 1000)
-    monkeypatch.setattr(parquet, "_PARQUET_CELLS", 1000)
-    monkeypatch.setattr(parquet, "_DECODED_CELLS", 300)
+    monkeypatch.setattr("fastrlf.io.profiles.text._CELLS_A_PLAIN_BATCH", 1000)
+    monkeypatch.setattr(parquet, "_CELLS_A_BATCH", 1000)
+    monkeypatch.setattr(parquet, "_CELLS_DECODED_AT_ONCE", 300)
 
 
 def lowest(command, name):
@@ -46,11 +49,12 @@ def lowest(command, name):
     ],
 )
 def test_text(options, edit, is_plain, command, tmp_path, monkeypatch):
-    (table, expected), parsed, parse = frame(), [], sources._Text._parsed
-    monkeypatch.setattr(sources._Text, "_parsed", lambda *a: parsed.append(1) or parse(*a))
+    table, expected = frame()
+    parse = create_autospec(TextSource._parse_with_arrow, side_effect=TextSource._parse_with_arrow)
+    monkeypatch.setattr(TextSource, "_parse_with_arrow", parse)
     (tmp_path / "in.csv").write_bytes(edit(table.to_csv(index=False, **options)).encode())
     np.testing.assert_allclose(lowest(command, "in.csv"), expected, atol=1e-9)
-    assert bool(parsed) == is_plain
+    assert parse.called == is_plain
 
 
 @pytest.mark.parametrize("cell", ["", "nan", "inf", "12 kW", "1e999"])

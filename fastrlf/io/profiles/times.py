@@ -1,272 +1,196 @@
-"""The spellings of times. A file keeps to one, which is settled before any step is solved."""
+"""Put together the times of a file's rows from its time columns.
+
+A column keeps to one format, but 01/02/2025 fits two. So the functions here give a list of all
+the readings that are possible, and `timeline` chooses among them.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from fastrlf.compiled.types import Array
+from fastrlf.compiled.types import Array, Integers
 from fastrlf.errors import InputError
-from fastrlf.io.profiles.columns import Reading
+from fastrlf.io.profiles.headers import TimeRole
+from fastrlf.io.profiles.time_formats import SPREADSHEET_DAYS, TIME_OF_DAY, TimeFormat, parse_time
 from fastrlf.io.tables.cells import is_number
 
-_CLOCK = re.compile(
-    r"(?:^|[\sT,_]+)(\d{1,4}):(\d\d)(?::(\d\d(?:[.,]\d{1,9})?))?\s*(?:([ap])\.?m\.?)?"
-    r"\s*(z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$",
-    re.IGNORECASE | re.ASCII,
-)
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
-_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W*")
-_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
-_SERIAL = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?")  # a spreadsheet's days since 1899-12-30
-_SERIAL_OF_EPOCH = 25569
+Texts = Sequence[str]  # the cells of one column
+TextsByRole = Mapping[TimeRole, Texts]
 
-
-def _date(text: str, order: str) -> datetime:
-    parts = re.findall(r"\d+|[a-z]{3,}", _WEEKDAY.sub("", text.lower()))
-    fields = dict(zip(order, parts, strict=True))
-    year, month = int(fields["y"]), fields["m"]
-    if len(fields["y"]) not in ((4,) if order == "ymd" else (2, 4)):
-        raise ValueError
-    year += 0 if len(fields["y"]) == 4 else 2000 if year < 70 else 1900
-    return datetime(
-        year, int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(fields["d"])
-    )
-
-
-def _moment(text: str, order: str) -> tuple[int, bool]:
-    """Microseconds since 1970, and whether the text has a time zone. Then they are in UTC."""
-    clock = _CLOCK.search(text := " ".join(text[:80].split()))
-    day = text[: clock.start()] if clock else text
-    if (order == "clock") != (not day):
-        raise ValueError
-    moment = _date(day, order) if day else _EPOCH
-    if clock:
-        hours = int(clock[1])
-        minutes = int(clock[2])
-        seconds = float((clock[3] or "0").replace(",", "."))
-        if minutes > 59 or seconds >= 61 or (day and hours > (12 if clock[4] else 24)):
-            raise ValueError
-        hours = hours % 12 + 12 * (clock[4].lower() == "p") if clock[4] else hours
-        moment += timedelta(hours=hours, minutes=minutes, seconds=seconds)
-        if clock[5] and clock[5][0] in "+-":
-            offset = clock[5].replace(":", "").ljust(5, "0")
-            moment -= int(offset[0] + "1") * timedelta(
-                hours=int(offset[1:3]), minutes=int(offset[3:])
-            )
-    return (moment - _EPOCH) // _MICROSECOND, bool(clock and clock[5])
+_MICROSECONDS = {
+    TimeRole.DAY: 86_400e6,
+    TimeRole.HOUR: 3_600e6,
+    TimeRole.MINUTE: 60e6,
+    TimeRole.SECOND: 1e6,
+}
+_MIDNIGHT = re.compile(r"[ T]00:00(?::00[.0]*)?$")  # a spreadsheet appends it to a date
 
 
 class Times(NamedTuple):
-    """Step numbers, clock times or moments. If `zoned`, the moments are in UTC."""
+    """Step numbers (float), times of day (timedelta64), or dates with times (datetime64)."""
 
     values: Array
-    zoned: bool = False
+    zoned: bool = False  # whether they are in UTC
+
+    @property
+    def have_dates(self) -> bool:
+        return np.issubdtype(self.values.dtype, np.datetime64)
+
+    @property
+    def are_times_of_day(self) -> bool:
+        return np.issubdtype(self.values.dtype, np.timedelta64)
+
+    @property
+    def are_numbers(self) -> bool:
+        return not (self.have_dates or self.are_times_of_day)
 
 
-def _one(text: str, spelling: str) -> tuple[float, bool]:
-    if spelling in ("number", "serial"):
-        if not is_number(text) or "inf" in text.lower():
-            raise ValueError
-        value = float(text.replace(",", "."))
-        if spelling == "number":
-            return value, False
-        if not _SERIAL.fullmatch(text):
-            raise ValueError
-        return round((value - _SERIAL_OF_EPOCH) * 86400) * 10**6, False
-    try:
-        if spelling != "ymd":
-            raise ValueError
-        found = datetime.fromisoformat(text)
-    except ValueError:
-        return _moment(text, spelling)
-    zoned = found.tzinfo is not None
-    return (found - _EPOCH.replace(tzinfo=UTC if zoned else None)) // _MICROSECOND, zoned
-
-
-class _UnreadableError(InputError):
-    def __init__(self, row: int, text: str) -> None:
+class _UnreadableTimeError(InputError):
+    def __init__(self, row_number: int, text: str) -> None:
         fault = f"{text!r:.40} cannot be read as the others" if text else "is empty"
-        super().__init__(f"row {row}: the time {fault}; write it as 2025-01-31 18:00")
-        self.row = row
+        super().__init__(f"row {row_number}: the time {fault}; write it as 2025-01-31 18:00")
+        self.row_number = row_number
 
 
-def _read(rows: Array, texts: Sequence[str], spelling: str) -> Times:
-    values, zones = [], set()
-    for row, text in zip(rows.tolist(), texts, strict=True):
-        try:
-            value, zoned = _one(text, spelling)
-        except (ValueError, OverflowError):
-            raise _UnreadableError(row, text) from None
-        values.append(value)
-        zones.add(zoned)
-        if len(zones) > 1:
-            raise _UnreadableError(row, text)
-    return Times(
-        np.array(values, {"number": "f8", "clock": "m8[us]"}.get(spelling, "M8[us]")), any(zones)
-    )
+class TimeColumns:
+    """The cells of a file's time columns. `date_order` is "dmy", "mdy", or None if not known."""
+
+    def __init__(self, row_numbers: Integers, texts: TextsByRole, date_order: str | None) -> None:
+        self._row_numbers = row_numbers
+        self._texts = texts
+        self._date_order = date_order
+
+    def readings(self) -> list[Times]:
+        """Every way to read the times. No part of a time is dropped."""
+        dates = self._dates()
+        clock_parts = self._present(TimeRole.HOUR, TimeRole.MINUTE, TimeRole.SECOND)
+        if TimeRole.STAMP in self._texts:
+            return self._read_with_stamps(self._texts[TimeRole.STAMP], dates, clock_parts)
+        if dates is not None:
+            return self._read_dates_plus(dates, clock_parts)
+        return self._read_without_dates(clock_parts)
+
+    def _present(self, *roles: TimeRole) -> dict[TimeRole, Texts]:
+        return {role: self._texts[role] for role in roles if role in self._texts}
+
+    def _dates(self) -> Texts | None:
+        """The column of dates, or one that is joined from the year, the month and the day."""
+        if TimeRole.DATE in self._texts:
+            return self._texts[TimeRole.DATE]
+        fields = self._present(TimeRole.YEAR, TimeRole.MONTH, TimeRole.DAY)
+        if len(fields) < 3:
+            return None
+        return ["-".join(cells) for cells in zip(*fields.values(), strict=True)]
+
+    def _read_with_stamps(
+        self, stamps: Texts, dates: Texts | None, clock_parts: TextsByRole
+    ) -> list[Times]:
+        """A column "time" may hold the hour, the time of day, the date, or the whole time."""
+        are_numbers = is_number(stamps[0])
+        are_times_of_day = TIME_OF_DAY.match(stamps[0]) is not None
+        are_dates_alone = not are_numbers and TIME_OF_DAY.search(stamps[0]) is None
+
+        if are_numbers and dates is not None:
+            self._require_hours(stamps)
+            return self._read_dates_plus(dates, {**clock_parts, TimeRole.HOUR: stamps})
+        if are_times_of_day and dates is not None:
+            pairs = zip(dates, stamps, strict=True)
+            return self._read([f"{_MIDNIGHT.sub('', date)} {stamp}" for date, stamp in pairs])
+        if are_times_of_day and TimeRole.DAY in self._texts:
+            return self._read_without_dates({TimeRole.HOUR: stamps})
+        if are_dates_alone and clock_parts:
+            return self._read_dates_plus(stamps, clock_parts)
+        return self._read(stamps)
+
+    def _require_hours(self, stamps: Texts) -> None:
+        hours = self._read_as(stamps, TimeFormat.NUMBER).values
+        if hours.max() > 24:
+            raise InputError(
+                f"row {self._row_numbers[hours.argmax()]}: beside a date, the time "
+                f"{hours.max():g} is no hour; write it as 18:00"
+            )
+
+    def _read_dates_plus(self, dates: Texts, clock_parts: TextsByRole) -> list[Times]:
+        """Dates, or numbers of days, with the hours, minutes and seconds of other columns."""
+        readings = self._read(dates, are_dates=True)
+        if not clock_parts:
+            return readings
+        if not readings[0].have_dates:
+            return [Times(self._sum({TimeRole.DAY: dates, **clock_parts}))]
+        moments = readings[0].values
+        if (moments != moments.astype("datetime64[D]")).any():
+            return readings  # the dates bring their own time of day
+        since_midnight = self._sum(clock_parts)
+        return [Times(days.values + since_midnight, days.zoned) for days in readings]
+
+    def _read_without_dates(self, clock_parts: TextsByRole) -> list[Times]:
+        """The sum of days, hours and so on. A single such column only numbers the steps."""
+        parts = {**self._present(TimeRole.DAY), **clock_parts}
+        if len(parts) > 1:
+            return [Times(self._sum(parts))]
+        counters = parts or self._present(TimeRole.COUNTER, TimeRole.MONTH, TimeRole.YEAR)
+        return self._read(next(iter(counters.values())))
+
+    def _sum(self, parts: TextsByRole) -> Array:
+        """The sum of columns such as hour and minute, which hold numbers or times of day."""
+        total = np.zeros(len(self._row_numbers), "timedelta64[us]")
+        for role, texts in parts.items():
+            if is_number(texts[0]):
+                counts = self._read_as(texts, TimeFormat.NUMBER).values
+                total += np.rint(counts * _MICROSECONDS[role]).astype(np.int64)
+            else:
+                total += self._read_as(texts, TimeFormat.CLOCK).values
+        return total
+
+    def _read(self, texts: Texts, are_dates: bool = False) -> list[Times]:
+        """One column, in each format that fits all its cells."""
+        readings = []
+        errors = []
+        for time_format in _formats_to_try(texts, self._date_order, are_dates):
+            try:
+                readings.append(self._read_as(texts, time_format))
+            except _UnreadableTimeError as error:
+                errors.append(error)
+        if not readings:  # the format that got furthest names the true fault
+            raise InputError(str(max(errors, key=lambda error: error.row_number)))
+        return readings
+
+    def _read_as(self, texts: Texts, time_format: TimeFormat) -> Times:
+        """One column in one format. Either all its cells state a time zone, or none does."""
+        values: list[float] = []
+        zoned = False
+        for row_number, text in zip(self._row_numbers.tolist(), texts, strict=True):
+            try:
+                time = parse_time(text, time_format)
+            except (ValueError, OverflowError):
+                raise _UnreadableTimeError(row_number, text) from None
+            if values and time.zoned != zoned:
+                raise _UnreadableTimeError(row_number, text)
+            zoned = time.zoned
+            values.append(time.value)
+        return Times(np.array(values, time_format.dtype), zoned)
 
 
-def _spellings(texts: Sequence[str], order: str | None, is_date: bool) -> Sequence[str]:
-    """Those worth trying, by the first times of a file."""
+def _formats_to_try(texts: Texts, date_order: str | None, are_dates: bool) -> list[TimeFormat]:
+    """The formats that a column may have. `are_dates` says that its header promises dates."""
     if is_number(texts[0]):
-        if all(map(_SERIAL.fullmatch, texts)) and (is_date or not all(map(str.isdecimal, texts))):
-            return ["serial"]
-        return ["ymd" if is_date and re.fullmatch(r"\d{8}", texts[0]) else "number"]
-    if order:
-        return ["clock", "ymd", order]
-    dotted = re.match(r"\d+\.\d+\.", texts[0])  # nobody puts the month first between points
-    return ["clock", "ymd", "dmy"] + ["mdy"] * (not dotted)
+        return [_format_of_numbers(texts, are_dates)]
+    formats = [TimeFormat.CLOCK, TimeFormat.YEAR_FIRST]
+    if date_order:
+        return [*formats, TimeFormat(date_order)]
+    if re.match(r"\d+\.\d+\.", texts[0]):  # nobody puts the month first between points
+        return [*formats, TimeFormat.DAY_FIRST]
+    return [*formats, TimeFormat.DAY_FIRST, TimeFormat.MONTH_FIRST]
 
 
-def _readings(
-    rows: Array, texts: Sequence[str], order: str | None, is_date: bool = False
-) -> list[Times]:
-    """Every way to read one column."""
-    found, errors = [], []
-    for spelling in _spellings(texts, order, is_date):
-        try:
-            found.append(_read(rows, texts, spelling))
-        except _UnreadableError as error:
-            errors.append(error)
-    if not found:  # the reading that got furthest names the true fault
-        raise InputError(str(max(errors, key=lambda error: error.row)))
-    return found
-
-
-_PART_MICROSECONDS = {"day": 86_400e6, "hour": 3_600e6, "minute": 60e6, "second": 1e6}
-
-
-def _offsets(rows: Array, parts: Mapping[str, Sequence[str]]) -> Array:
-    """The sum of columns such as hour and minute, which hold numbers or clock times."""
-    total = np.zeros(len(rows), "m8[us]")
-    for role, texts in parts.items():
-        values = _read(rows, texts, "number" if is_number(texts[0]) else "clock").values
-        if values.dtype.kind == "f":
-            values = np.rint(values * _PART_MICROSECONDS[role]).astype(np.int64).astype("m8[us]")
-        total += values
-    return total
-
-
-def readings_of(
-    rows: Array, columns: Mapping[str, Sequence[str]], order: str | None
-) -> list[Times]:
-    """Every way to read the time columns, given by their role. No part of a time is dropped."""
-    parts = {role: columns[role] for role in ("hour", "minute", "second") if role in columns}
-    dates, stamps = columns.get("date"), columns.get("time")
-    if dates is None and {"year", "month", "day"} <= columns.keys():
-        dates = list(
-            map("-".join, zip(columns["year"], columns["month"], columns["day"], strict=True))
-        )
-    if stamps is not None:
-        if is_number(stamps[0]) and dates is not None:
-            hours = _read(rows, stamps, "number").values
-            if hours.max() > 24:
-                raise InputError(
-                    f"row {rows[hours.argmax()]}: beside a date, the time {hours.max():g} is no "
-                    "hour; write it as 18:00"
-                )
-            parts = {"hour": stamps}
-        elif dates is not None and _CLOCK.match(stamps[0]):
-            days = (re.sub(r"[ T]00:00(?::00[.0]*)?$", "", date) for date in dates)
-            return _readings(rows, list(map(" ".join, zip(days, stamps, strict=True))), order)
-        elif _CLOCK.match(stamps[0]) and "day" in columns:
-            parts = {"hour": stamps}
-        elif parts and not is_number(stamps[0]) and not _CLOCK.search(stamps[0]):
-            dates = stamps
-        else:
-            return _readings(rows, stamps, order)
-    if dates is not None:
-        found = _readings(rows, dates, order, is_date=True)
-        if not parts or (
-            found[0].values.dtype.kind == "M"
-            and (found[0].values != found[0].values.astype("M8[D]")).any()
-        ):
-            return found  # a date with its own clock time needs no hour
-        if found[0].values.dtype.kind == "M":
-            return [Times(each.values + _offsets(rows, parts), each.zoned) for each in found]
-        parts = {"day": dates} | parts
-    elif "day" in columns:
-        parts = {"day": columns["day"]} | parts
-    if len(parts) > 1:
-        return [Times(_offsets(rows, parts))]
-    only = parts or {"": columns.get("counter") or columns.get("month") or columns["year"]}
-    return _readings(rows, next(iter(only.values())), order)
-
-
-def zone_of(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(
-            f"the time zone {name!r} is unknown; name one such as Europe/Berlin"
-        ) from None
-
-
-def in_utc(rows: Array, local: Array, zone: ZoneInfo) -> tuple[Array, Array]:
-    """The earlier and the later meaning of local times. They differ when the clocks go back."""
-    if local.dtype.kind != "M":
-        raise InputError("--timezone needs times with a date; leave it out")
-    early, late = (
-        local
-        - np.array(
-            [moment.replace(tzinfo=zone, fold=fold).utcoffset() for moment in local.tolist()],
-            "m8[us]",
-        )
-        for fold in (0, 1)
-    )
-    if (early > late).any():
-        at = (early > late).argmax()
-        raise InputError(
-            f"row {rows[at]}: {local[at].item()} does not exist in {zone.key}, where the clocks go "
-            "forward; if the file ignores summer time, leave --timezone out"
-        )
-    return early, late
-
-
-def _in_months(times: Array) -> bool:
-    """Whether the steps are calendar months, from the same day or the same days before the end."""
-    months = times.astype("M8[M]")
-    steps = np.diff(months).astype(int)
-    is_aligned = any(len(np.unique(times - (months + k).astype(times.dtype))) == 1 for k in (0, 1))
-    return bool(steps[0] > 0 and (steps == steps[0]).all() and is_aligned)
-
-
-def first_gap(rows: Array, times: Array) -> str:
-    """Names the first row whose step differs from the first step, if there is one."""
-    steps = np.diff(times).astype(float)
-    if times.dtype.kind == "m":
-        steps %= 86_400e6
-    if not len(steps) or (times.dtype.kind == "M" and _in_months(times)):
-        return ""
-    wrong = (np.abs(steps - steps[0]) > 0.02 * abs(steps[0])) | ~(steps > 0)
-    if not wrong.any():
-        return ""
-    at = int(wrong.argmax())
-    own, usual = (
-        f"{s:g}" if times.dtype.kind == "f" else f"{s / 60e6:g} min" for s in (steps[at], steps[0])
-    )
-    advice = "mend the gap, or pass --allow-gaps"
-    if times.dtype.kind == "M" and abs(steps[at] - steps[0]) == 3_600e6:
-        advice += ". If the clocks change here, name the zone, as in --timezone Europe/Berlin"
-    return f"row {rows[at + 1]}: the time moves by {own}, and its first step was {usual}; {advice}"
-
-
-def settle(candidates: Sequence[tuple[Array, Times]], reading: Reading, example: str) -> int:
-    """Which reading holds. Each has its row numbers, and its times in the order of the steps.
-
-    Where day and month could be swapped, only one reading may have the required even steps.
-    """
-    gaps = [
-        "" if reading.allow_gaps else first_gap(rows, times.values) for rows, times in candidates
-    ]
-    if len(candidates) > 1 and example and gaps.count("") != 1:
-        raise InputError(
-            f"{example} may have the day or the month first; give --date-order dmy or mdy"
-        )
-    if "" not in gaps:
-        raise InputError(gaps[0])
-    return gaps.index("")
+def _format_of_numbers(texts: Texts, are_dates: bool) -> TimeFormat:
+    """Whole numbers count steps, unless the header says that they are dates."""
+    if all(map(SPREADSHEET_DAYS.fullmatch, texts)):
+        has_fractions = not all(map(str.isdecimal, texts))
+        if are_dates or has_fractions:
+            return TimeFormat.SPREADSHEET
+    if are_dates and re.fullmatch(r"\d{8}", texts[0]):  # such as 20250131
+        return TimeFormat.YEAR_FIRST
+    return TimeFormat.NUMBER
