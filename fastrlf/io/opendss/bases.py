@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from fastrlf.io.opendss.engine import Properties, enabled_names
 from fastrlf.network.building import spread_levels
 from fastrlf.network.matrices import ROOT_3
 
@@ -31,6 +32,11 @@ def _ratings(engine: Any) -> Iterator[tuple[str, float]]:
             pair = nodes[winding * width :][:2]
             between_phases = element.NumPhases() > 1 or all(node in (1, 2, 3) for node in pair)
             kv = unit.kV() / ROOT_3 if between_phases else unit.kV()
+            windings.append(((winding == 0, -element.NumPhases()), bus_of(terminal), kv))
+    for name in enabled_names(engine, "AutoTrans"):
+        ratings = Properties(engine, name).words("kvs")
+        for winding, terminal in enumerate(element.BusNames()):
+            kv = float(ratings[winding]) / (ROOT_3 if element.NumPhases() > 1 else 1)
             windings.append(((winding == 0, -element.NumPhases()), bus_of(terminal), kv))
     # The winding that feeds a level tells more of it than those that it feeds.
     yield from ((bus, kv) for _, bus, kv in sorted(windings, key=lambda each: each[0]))

@@ -144,6 +144,14 @@ class _Reader:
             more["rate_ka"] = [max(element.NormalAmps(), 0) / 1e3] * len(y)
         elif kind == "transformer":
             y = self._untapped(name, y, phases, more)
+        elif kind == "autotrans":
+            if not all(closed[phases:]):
+                raise UnsupportedError(
+                    f"{name} is open on its low side, where OpenDSS leaves the series winding "
+                    "connected; open a switch beside it in its place"
+                )
+            y = _with_series_winding_joined(y, phases)
+            more["is_phase"] = np.tile(np.arange(width) < phases, len(ends))
         elif kind == "capacitor":
             more["in_service"] &= "1" in self._states[name]
             for step, label in enumerate(self._stepped.get(name, ())):
@@ -288,6 +296,17 @@ class _Reader:
             gen_vm_pu=vm if is_on else math.nan,
         )
         self.rows.add(gen_q_min_mvar=limits[0], gen_q_max_mvar=limits[1])
+
+
+def _with_series_winding_joined(y: Array, phases: int) -> Array:
+    """An autotransformer's matrix, with the far ends of its series winding on the low side.
+
+    OpenDSS lists those ends under the first terminal, but wires them to the second's phases.
+    """
+    far_ends = np.arange(phases, 2 * phases)
+    wiring = np.eye(len(y))
+    wiring[far_ends] = wiring[far_ends + phases]
+    return wiring.T @ y @ wiring
 
 
 def _coordinates(
