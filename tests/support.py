@@ -30,11 +30,6 @@ needs_cholmod = pytest.mark.skipif(
 seeds = st.integers(0, 2**32 - 1)
 
 
-def reference_file(name):
-    folders = (MATPOWER, SHARED / "feeders", SHARED / "inputs")
-    return next(path for folder in folders if (path := folder / f"{name}.m").exists())
-
-
 def python(code, *arguments, **environment):
     """Run code in a new interpreter, and return what it prints."""
     command = [sys.executable, "-c", code, *map(str, arguments)]
@@ -151,6 +146,19 @@ def assert_same_solution(first, second, vm=1e-9, degrees=1e-7, mw=1e-7):
     assert np.nanmax(np.abs(turn)) <= degrees
     for key in FLOWS:
         np.testing.assert_allclose(getattr(first, key), getattr(second, key), rtol=0, atol=mw)
+
+
+def assert_agrees_with_matpower(net, buses, flows):
+    """Each way to solve gives `buses`, with rows of (id, p.u., degrees), and the four `flows`."""
+    ids, vm_pu, va_degree = buses.T
+    assert net.bus_ids.tolist() == ids.tolist()
+    loads = net.p_load_mw[None], net.q_load_mvar[None]
+    batch = fastrlf.solve_batch(net, *loads, outputs=["voltages", "flows"])
+    for result in (fastrlf.solve(net), fastrlf.solve(net, init="flat"), batch):
+        np.testing.assert_allclose(result.vm_pu.ravel(), vm_pu, rtol=0, atol=1e-7)
+        np.testing.assert_allclose(result.va_degree.ravel(), va_degree, rtol=0, atol=1e-5)
+        solved_flows = np.transpose([getattr(result, key).ravel() for key in FLOWS])
+        np.testing.assert_allclose(solved_flows, flows, rtol=0, atol=1e-5)
 
 
 def voltages_by_bus(net):

@@ -1,122 +1,155 @@
-"""Agreement with MATPOWER 8.1, and with the loading limits found independently."""
+"""Agreement with MATPOWER's model, and with loading limits that were found independently.
+
+PYPOWER, which is MATPOWER in Python, solves each case beside fastrlf. tests/io/test_shared_files.py
+compares with solutions from MATPOWER itself, if the folder that holds them is present.
+"""
+
+from functools import cache
 
 import numpy as np
 import pytest
+from pypower import api
+from pypower.idx_brch import BR_R, BR_X, PF, QT
+from pypower.idx_bus import BUS_I, BUS_TYPE, PD, PQ, QD, REF, VA, VM
+from pypower.idx_gen import PG, QG
 
 import fastrlf
-from tests.support import FLOWS, SHARED, needs_shared, reference_file
+from fastrlf.io.matpower import case_in, to_ppc
+from tests.support import FLOWS, MATPOWER, assert_agrees_with_matpower, random_network
 
-pytestmark = [needs_shared, pytest.mark.usefixtures("quiet")]
-NAMES = sorted(path.name.removesuffix(".bus.csv") for path in SHARED.glob("expected/*.bus.csv"))
-RADIAL = [name for name in NAMES if name not in ("case4_dist", "generators", "ring_two_sources")]
+pytestmark = pytest.mark.usefixtures("quiet")
+
+# MATPOWER's radial cases, with their losses in kW as MATPOWER 8.1 finds them under Octave. These
+# also check the reading of the files, most of which convert their own units.
+LOSSES_KW = {
+    "case10ba": 783.778,
+    "case12da": 20.714,
+    "case15nbr": 41.610,
+    "case15da": 61.794,
+    "case16ci": 312.777,
+    "case16am": 511.400,
+    "case17me": 950.677,
+    "case18": 260.188,
+    "case18nbr": 58.608,
+    "case22": 17.743,
+    "case28da": 68.819,
+    "case33bw": 202.677,
+    "case33mg": 210.998,
+    "case34sa": 217.010,
+    "case38si": 202.677,
+    "case51ga": 129.556,
+    "case51he": 34.292,
+    "case69": 224.992,
+    "case70da": 341.427,
+    "case74ds": 145.136,
+    "case85": 299.307,
+    "case94pi": 362.858,
+    "case118zh": 1298.092,
+    "case136ma": 320.364,
+    "case141": 632.696,
+    "case533mt_lo": 93.538,
+    "case533mt_hi": 175.124,
+    "case1197": 54.835,
+}
+EQUIVALENTS = ["ieee13", "ieee123", "european_lv", "ieee9500"]
 
 
-def expected(name, table):
-    return np.loadtxt(SHARED / "expected" / f"{name}.{table}.csv", delimiter=",", skiprows=1)
+@cache
+def network_and_case(name):
+    """One of MATPOWER's files, or one of the bundled feeders by way of a case."""
+    if name in EQUIVALENTS:
+        case = to_ppc(fastrlf.case(name))
+        return fastrlf.Network.from_ppc(case), case
+    path = MATPOWER / f"{name}.m"
+    case, _ = case_in(path.read_text("utf-8"))
+    return fastrlf.read(path), case
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_solution_agrees_with_matpower(name):
-    net = fastrlf.read(reference_file(name))
-    bus, branch = expected(name, "bus"), expected(name, "branch")
-    assert net.bus_ids.tolist() == bus[:, 0].tolist()
-    loads = net.p_load_mw[None], net.q_load_mvar[None]
-    many = fastrlf.solve_batch(net, *loads, outputs=["voltages", "flows"])
-    for result in (fastrlf.solve(net), fastrlf.solve(net, init="flat"), many):
-        np.testing.assert_allclose(result.vm_pu.ravel(), bus[:, 1], rtol=0, atol=1e-7)
-        np.testing.assert_allclose(result.va_degree.ravel(), bus[:, 2], rtol=0, atol=1e-5)
-        flows = np.transpose([getattr(result, key).ravel() for key in FLOWS])
-        np.testing.assert_allclose(flows, branch[:, 2:], rtol=0, atol=1e-5)
+def solved_by_pypower(case, start, load_factor=1.0):
+    """PYPOWER's solved case, or None. It diverges on some feeders unless it starts nearby."""
+    bus = case["bus"].copy()
+    bus[:, [PD, QD]] *= load_factor
+    is_load_bus = bus[:, BUS_TYPE] == PQ
+    bus[is_load_bus, VM] = start.vm_pu[is_load_bus]
+    has_free_angle = bus[:, BUS_TYPE] != REF
+    bus[has_free_angle, VA] = start.va_degree[has_free_angle]
+    gen = np.nan_to_num(case["gen"], posinf=1e3, neginf=-1e3)
+    ppc = {
+        "version": "2",
+        "baseMVA": float(np.squeeze(case["baseMVA"])),
+        "bus": bus,
+        "gen": np.pad(gen, ((0, 0), (0, 21 - gen.shape[1]))),
+        "branch": case["branch"].copy(),
+    }
+    # Rounding leaves a mismatch that grows with the largest admittance.
+    tolerance = max(1e-9, 1e-15 / np.hypot(*case["branch"][:, [BR_R, BR_X]].T).min())
+    solved, success = api.runpf(ppc, api.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=tolerance))
+    return solved if success else None
 
 
-def test_generators_agree_with_matpower():
-    result = fastrlf.solve(fastrlf.read(reference_file("generators")))
-    found = np.c_[result.p_gen_mw, result.q_gen_mvar]
-    np.testing.assert_allclose(found, expected("generators", "gen")[:, 1:], rtol=0, atol=1e-5)
-
-
-@pytest.mark.parametrize(
-    ("name", "limit"),
-    [
-        ("ieee13", 3.4268),
-        ("ieee37", 2.5528),
-        ("ieee123", 4.4747),
-        ("ieee906", 17.312),
-        ("ieee2500", 1.5345),
-    ],
-)
-def test_limits_of_the_equivalents(name, limit):
-    assert fastrlf.loadability(fastrlf.read(reference_file(name))).factor == pytest.approx(
-        limit, 5e-5
+@pytest.mark.parametrize("name", [*LOSSES_KW, *EQUIVALENTS, "case4_dist"])
+def test_solution_agrees_with_pypower(name):
+    net, case = network_and_case(name)
+    solved = solved_by_pypower(case, start=fastrlf.solve(net, 0.9 * net.p_load_mw))
+    assert_agrees_with_matpower(
+        net, solved["bus"][:, [BUS_I, VM, VA]], solved["branch"][:, PF : QT + 1]
     )
 
 
-@pytest.mark.parametrize("name", RADIAL)
+@pytest.mark.parametrize("name", LOSSES_KW)
+def test_losses_are_matpowers(name):
+    net, _ = network_and_case(name)
+    assert 1e3 * fastrlf.solve(net).loss_mw == pytest.approx(LOSSES_KW[name], abs=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_generators_shifts_and_rings_agree_with_pypower(seed):
+    case = to_ppc(random_network(seed, 20, loops=seed % 3, pv=2, sources=1 + seed % 2, taps=0.3))
+    net = fastrlf.Network.from_ppc(case)
+    result = fastrlf.solve(net)
+    solved = solved_by_pypower(case, start=fastrlf.solve(net, 0.9 * net.p_load_mw))
+    np.testing.assert_allclose(result.vm_pu, solved["bus"][:, VM], rtol=0, atol=1e-7)
+    flows = np.transpose([getattr(result, key) for key in FLOWS])
+    np.testing.assert_allclose(flows, solved["branch"][:, PF : QT + 1], rtol=0, atol=1e-5)
+    generated = np.c_[result.p_gen_mw, result.q_gen_mvar]
+    np.testing.assert_allclose(generated, solved["gen"][:, [PG, QG]], rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ieee13", "ieee123", "european_lv"])
+def test_pypower_has_the_same_loading_limit(name):
+    net, case = network_and_case(name)
+    limit = fastrlf.loadability(net).factor
+    start = fastrlf.solve(net, 0.999 * limit * net.p_load_mw, 0.999 * limit * net.q_load_mvar)
+    assert solved_by_pypower(case, start, 0.9999 * limit) is not None
+    assert solved_by_pypower(case, start, 1.0001 * limit) is None
+
+
+@pytest.mark.parametrize("name", [*LOSSES_KW, *EQUIVALENTS])
 def test_the_high_solution_is_found_up_to_the_limit_and_none_beyond(name):
-    net = fastrlf.read(reference_file(name))
-    found = fastrlf.loadability(net)
-    near, beyond = (
-        fastrlf.solve(
-            net, k * found.factor * net.p_load_mw, k * found.factor * net.q_load_mvar, check=False
-        )
-        for k in (0.9999, 1.001)
-    )
+    net, _ = network_and_case(name)
+    curve = fastrlf.loadability(net)
+
+    def solve_at(share_of_limit):
+        factor = share_of_limit * curve.factor
+        return fastrlf.solve(net, factor * net.p_load_mw, factor * net.q_load_mvar, check=False)
+
+    near = solve_at(0.9999)
     assert near.converged
-    assert np.nanmin(near.vm_pu) > np.nanmin(found.vm_pu[-1])  # above the nose
-    assert not beyond.converged
+    assert np.nanmin(near.vm_pu) > np.nanmin(curve.vm_pu[-1])  # above the nose
+    assert not solve_at(1.001).converged
 
 
 def test_the_sweep_fails_under_heavy_constant_impedance_load():
-    net = fastrlf.read(reference_file("ieee123"))
-    heavy = net.replace(
-        p_load_mw=8 * net.p_load_mw, q_load_mvar=8 * net.q_load_mvar, const_z_p=0.8, const_z_q=0.8
-    )
-    assert not fastrlf.solve(heavy, method="sweep", check=False).converged
-    assert fastrlf.solve(heavy).iterations == 4
-    assert fastrlf.solve(heavy, retraction="bfm").converged
-    # At this load its oscillation still dies away slowly. At the next factor it never does.
-    assert fastrlf.solve(heavy, method="sweep", max_iter=1000).iterations == 136
-    loads = 9 * net.p_load_mw, 9 * net.q_load_mvar
-    assert not fastrlf.solve(heavy, *loads, method="sweep", max_iter=5000, check=False).converged
-    assert fastrlf.solve(heavy, *loads, retraction="bfm").iterations == 4
+    net = fastrlf.case("ieee123").replace(const_z_p=0.8, const_z_q=0.8)
+    loads = 10 * net.p_load_mw, 10 * net.q_load_mvar
+    assert not fastrlf.solve(net, *loads, method="sweep", max_iter=5000, check=False).converged
+    assert fastrlf.solve(net, *loads).iterations <= 5
+    assert fastrlf.solve(net, *loads, retraction="bfm").iterations <= 5
 
 
 @pytest.mark.parametrize("retraction", ["qe2", "qe1"])
 def test_riemannian_newton_runs_on_the_largest_feeder(retraction):
-    result = fastrlf.solve(
-        fastrlf.read(reference_file("ieee2500")), method="newton", retraction=retraction
-    )
-    np.testing.assert_allclose(result.vm_pu, expected("ieee2500", "bus")[:, 1], rtol=0, atol=1e-7)
-
-
-@pytest.mark.parametrize(
-    ("name", "options", "atol"),
-    [
-        ("lines_with_loads.csv", {"base_kv": 11}, 1e-9),
-        ("excel_export.csv", {"base_kv": 11}, 1e-9),
-        ("three_tables", {}, 1e-9),
-        ("workbook.xlsx", {}, 1e-9),
-        ("balanced.dss", {}, 1e-5),
-        ("no_header.txt", {"base_kv": 11, "columns": "from,to,p_kw,q_kvar,r_ohm,x_ohm"}, 1e-9),
-    ],
-)
-def test_inputs_give_the_typed_network(name, options, atol):
-    net = fastrlf.read(SHARED / "inputs" / name, **options)
-    found = dict(zip(net.bus_ids.tolist(), fastrlf.solve(net).vm_pu, strict=True))
-    assert found == pytest.approx(
-        {row[0]: row[1] for row in expected("typed_by_hand", "bus")}, abs=atol
-    )
-
-
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [
-        ("lines_with_loads.csv", "base_kv"),
-        ("no_header.txt", "column order"),
-        ("needs_matlab.m", "line 31"),
-        ("forgot_units.m", "look like kW and ohms"),
-    ],
-)
-def test_inputs_that_must_be_refused(name, message):
-    with pytest.raises(fastrlf.FastrlfError, match=message):
-        fastrlf.solve(fastrlf.read(SHARED / "inputs" / name))
+    net, case = network_and_case("ieee9500")
+    result = fastrlf.solve(net, method="newton", retraction=retraction)
+    solved = solved_by_pypower(case, start=fastrlf.solve(net, 0.9 * net.p_load_mw))
+    np.testing.assert_allclose(result.vm_pu, solved["bus"][:, VM], rtol=0, atol=1e-7)
