@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fastrlf.errors import InputError
 from fastrlf.io.files import require_writable, same_file
-from fastrlf.io.tables.sources import TEXT
+from fastrlf.io.tables.options import TEXT
 
 # The path of an output, or None if it was not asked for, and the extensions that it may have.
 # With no extensions it may be anything, also a folder.

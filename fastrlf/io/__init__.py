@@ -3,56 +3,56 @@
 import importlib
 import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
 from fastrlf import checks
-from fastrlf.errors import InputError, UnsupportedError
+from fastrlf.errors import InputError, UnsupportedError, listing, warn
 from fastrlf.io.files import naming, whole_or_nothing
 from fastrlf.io.plausibility import check_plausible
-from fastrlf.io.tables.reader import TableOptions
+from fastrlf.io.tables.options import TEXT, WORKBOOKS, TableOptions
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, require_network
 
-_TABLES = ("tables.reader", "read_tables")
+
+class _Function(NamedTuple):
+    """A reader or a writer in this package. It is imported only when its format is asked for."""
+
+    module: str
+    name: str
+
+    def load(self) -> Callable[..., object]:
+        module = importlib.import_module(f"{__name__}.{self.module}")
+        return cast(Callable[..., object], getattr(module, self.name))
+
+
+_READ_TABLES = _Function("tables.reader", "read_tables")
+_READ_M = _Function("tables.reader", "read_m")
+_READ_ARCHIVE = _Function("archive", "read_archive")
+_WRITE_ARCHIVE = _Function("archive", "write_archive")
+
+# These two take `TableOptions`. The others have a keyword for each option that applies to them.
+_TABLE_READERS = (_READ_TABLES, _READ_M)
 _READERS = {
-    ".m": ("tables.reader", "read_m"),
-    ".mat": ("matpower", "read_mat"),
-    ".dss": ("opendss.equivalent", "read_dss"),
-    ".npz": ("archive", "read_archive"),
-    ".json": ("json_files", "read_json"),
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm"), _TABLES),
+    ".m": _READ_M,
+    ".mat": _Function("matpower", "read_mat"),
+    ".dss": _Function("opendss.equivalent", "read_dss"),
+    ".npz": _READ_ARCHIVE,
+    ".json": _Function("json_files", "read_json"),
+    **dict.fromkeys((*TEXT, *WORKBOOKS), _READ_TABLES),
 }
-_UNBALANCED = {
-    ".dss": ("opendss.unbalanced", "read_unbalanced"),
-    ".json": ("json_files", "read_json_phases"),
-    ".npz": _READERS[".npz"],
+_UNBALANCED_READERS = {
+    ".dss": _Function("opendss.unbalanced", "read_unbalanced"),
+    ".json": _Function("json_files", "read_json_phases"),
+    ".npz": _READ_ARCHIVE,
 }
 _WRITERS = {
-    ".npz": ("archive", "write_archive"),
-    ".m": ("matpower", "write_m"),
-    ".xlsx": ("tables.writer", "write_workbook"),
-    "": ("tables.writer", "write_folder"),
+    ".npz": _WRITE_ARCHIVE,
+    ".m": _Function("matpower", "write_m"),
+    ".xlsx": _Function("tables.writer", "write_workbook"),
+    "": _Function("tables.writer", "write_folder"),
 }
-
-
-def _load(module: str, function: str) -> Any:
-    return getattr(importlib.import_module(f"{__name__}.{module}"), function)
-
-
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike) or "\0" in str(path) or not str(path):
-        raise InputError(f"expected the path of a file, not {path!r:.60}")
-    return Path(path)
-
-
-def _reader_of(path: Path) -> tuple[str, str] | None:
-    return _TABLES if os.path.isdir(path) else _READERS.get(path.suffix.lower())
-
-
-def takes_tables(path: str) -> bool:
-    return _reader_of(Path(path)) == _TABLES
 
 
 def read(
@@ -95,37 +95,72 @@ def read(
     Raises:
         InputError: The file is wrong, or an option is missing or does not apply to it.
     """
-    given = {
-        key: value for key, value in locals().items() if value is not None and value is not False
-    }
-    file = _as_path(given.pop("path"))
-    if given.pop("source_vm_pu", None) is not None:
+    file = _as_path(path)
+    if source_vm_pu is not None:
         checks.positive("source_vm_pu", source_vm_pu)
+    table_options = TableOptions(
+        base_kv=base_kv,
+        base_mva=base_mva,
+        columns=columns,
+        ignore=ignore,
+        source=source,
+        frequency_hz=frequency_hz,
+        decimal=decimal,
+        encoding=encoding,
+    )
+
     with naming(file):
-        file.stat()
-        place = _reader_of(file)
-        if place is None:
-            known = ", ".join(_READERS)
-            raise InputError(f"the extension {file.suffix!r} is unknown; save it as one of {known}")
-        if given.pop("unbalanced", False):
-            place = _UNBALANCED.get(file.suffix.lower())
-            if place is None:
-                raise InputError("this kind of file holds no phases; leave unbalanced out")
-        reader = _load(*place)
-        parameters = inspect.signature(reader).parameters
-        takes = TableOptions._fields if "options" in parameters else parameters
-        for option in given.keys() - takes:
-            raise InputError(f"{option} does not apply to this kind of file; leave it out")
-        net = (
-            reader(file, TableOptions(**given))
-            if "options" in parameters
-            else reader(file, **given)
-        )
+        file.stat()  # that a file is missing matters more than its extension
+        reader = _choose_reader(file, unbalanced)
+        net = _call_reader(reader, file, table_options, primary_only)
         if unbalanced and isinstance(net, Network):
             raise InputError("this file holds a balanced network; leave unbalanced out")
     if isinstance(net, Network):
-        check_plausible(net, str(file), "options" in parameters)
+        check_plausible(net, str(file), is_tables=reader in _TABLE_READERS)
     return net if source_vm_pu is None else net.replace(source_vm_pu=source_vm_pu)
+
+
+def takes_tables(path: str) -> bool:
+    """Whether `read` takes this path for text tables or a workbook."""
+    return _balanced_reader(Path(path)) is _READ_TABLES
+
+
+def _as_path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path) or not str(path):
+        raise InputError(f"expected the path of a file, not {path!r:.60}")
+    return Path(path)
+
+
+def _balanced_reader(path: Path) -> _Function | None:
+    return _READ_TABLES if os.path.isdir(path) else _READERS.get(path.suffix.lower())
+
+
+def _choose_reader(file: Path, unbalanced: bool) -> _Function:
+    reader = _balanced_reader(file)
+    if reader is None:
+        known = ", ".join(_READERS)
+        raise InputError(f"the extension {file.suffix!r} is unknown; save it as one of {known}")
+    if not unbalanced:
+        return reader
+    if file.suffix.lower() not in _UNBALANCED_READERS:
+        raise InputError("this kind of file holds no phases; leave unbalanced out")
+    return _UNBALANCED_READERS[file.suffix.lower()]
+
+
+def _call_reader(
+    reader: _Function, file: Path, table_options: TableOptions, primary_only: bool
+) -> AnyNetwork:
+    """Pass on the options that the user gave. One that the reader has no use for is an error."""
+    function = reader.load()
+    options = {**table_options._asdict(), "primary_only": primary_only or None}
+    stated = {name: value for name, value in options.items() if value is not None}
+    takes_table_options = reader in _TABLE_READERS
+    known = TableOptions._fields if takes_table_options else inspect.signature(function).parameters
+    for name in stated:
+        if name not in known:
+            raise InputError(f"{name} does not apply to this kind of file; leave it out")
+    net = function(file, table_options) if takes_table_options else function(file, **stated)
+    return cast(AnyNetwork, net)
 
 
 def write(net: AnyNetwork, path: str | os.PathLike[str]) -> None:
@@ -139,16 +174,26 @@ def write(net: AnyNetwork, path: str | os.PathLike[str]) -> None:
     """
     require_network(net)
     target = _as_path(path)
-    place = _WRITERS.get(target.suffix.lower())
-    if place is None:
+    writer = _WRITERS.get(target.suffix.lower())
+    if writer is None:
         raise InputError(
             f"cannot write {target}: a network is written as .npz, as .m, as .xlsx, or as a folder "
             "of CSV tables (a name without an extension)"
         )
-    if target.suffix.lower() != ".npz" and (net.controls or not isinstance(net, Network)):
+    if writer is not _WRITE_ARCHIVE:
+        _report_what_needs_an_archive(net, target)
+    with whole_or_nothing(target) as partial:
+        writer.load()(net, partial)
+
+
+def _report_what_needs_an_archive(net: AnyNetwork, target: Path) -> None:
+    if not isinstance(net, Network) or net.controls:
         what = "controls" if isinstance(net, Network) else "an unbalanced network"
         raise UnsupportedError(
             f"cannot write {target}: only a .npz file can hold {what}; write that"
         )
-    with whole_or_nothing(target) as partial:
-        _load(*place)(net, partial)
+    if len(net.added_ids):
+        warn(
+            f"{target} holds the added loads and shunts as part of their buses' sums, without "
+            f"their names ({listing(net.added_ids, len(net.added_ids))}); a .npz file keeps these"
+        )

@@ -3,9 +3,10 @@
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.compiled.types import Floats, Integers
+from fastrlf.compiled.types import Array, Floats, Integers
 from fastrlf.errors import UnsupportedError, listing, warn
 from fastrlf.io.matpower.lumped_shunts import end_shunts_at_buses
+from fastrlf.labels import is_counting
 from fastrlf.network import Network
 from fastrlf.network import ppc as mp
 from fastrlf.network.costs import points_of
@@ -45,11 +46,7 @@ def to_ppc(net: Network) -> dict[str, CaseField]:
     if end_shunts.any():
         bus[:, [mp.GS, mp.BS]] += np.transpose(end_shunts_at_buses(net))
         case[LUMPED_SHUNTS] = end_shunts
-    if not keeps_ids:
-        case["bus_name"] = ids.astype(str).tolist()
-    elif checks.has_any(net.bus_name):
-        names = [_on_one_line(name) for name in net.bus_name.tolist()]
-        case["bus_name"] = names + [""] * len(net.junction_ids)
+    case |= _names(net, keeps_ids, generator_count=len(gen))
 
     lost_limits = _limits_left_out(net)
     if lost_limits:
@@ -60,6 +57,30 @@ def to_ppc(net: Network) -> dict[str, CaseField]:
         )
     _warn_of_new_power_factors(net)
     return case
+
+
+def _names(net: Network, keeps_ids: bool, generator_count: int) -> dict[str, list[str]]:
+    """The fields that label the buses, generators and branches, as far as these have names."""
+
+    def padded(names: Array, count: int) -> list[str]:
+        return [_on_one_line(name) for name in names.tolist()] + [""] * (count - len(names))
+
+    ids = places(net).lookup.ids
+    fields = {}
+    if not keeps_ids:
+        fields["bus_name"] = ids.astype(str).tolist()
+        if ((net.bus_name != "") & (net.bus_name != net.bus_ids.astype(str))).any():
+            warn(
+                "the MATPOWER case lacks the network's bus_name, as it numbers the buses anew and "
+                "holds their ids there; tables and a .npz file keep both"
+            )
+    elif checks.has_any(net.bus_name):
+        fields["bus_name"] = padded(net.bus_name, len(ids))
+    if checks.has_any(net.gen_name):
+        fields["gen_name"] = padded(net.gen_name, generator_count)
+    if not is_counting(net.branch_ids, len(net.branch_ids)):
+        fields["branch_name"] = padded(net.branch_ids.astype(str), len(net.branch_ids))
+    return fields
 
 
 def _on_one_line(text: str) -> str:

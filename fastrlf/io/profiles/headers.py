@@ -11,7 +11,7 @@ from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
 from fastrlf.io.tables.cells import Cell, is_number, name_key, text_of
-from fastrlf.io.tables.headers import is_harmless, squash
+from fastrlf.io.tables.headers import is_descriptive, squash
 
 
 class TimeRole(Enum):
@@ -224,7 +224,7 @@ def mentions_power(header: str) -> bool:
 def is_remark(header: str) -> bool:
     """Whether a column only describes its rows, as "Comment" does. Such a one is passed over."""
     could_be_plant = squash(header).startswith("geoth")  # "geo..." is otherwise a location
-    return is_harmless(header, "") and not could_be_plant and not mentions_power(header)
+    return is_descriptive(header) and not could_be_plant and not mentions_power(header)
 
 
 def is_weather_or_price(header: str) -> bool:

@@ -10,8 +10,8 @@ from fastrlf.io.profiles import headers
 from fastrlf.io.profiles.cells import NumberBatch, TextBatch, batched, text_column
 from fastrlf.io.profiles.headers import BusFinder
 from fastrlf.io.tables.cells import Numbers, is_number, text_of
-from fastrlf.io.tables.grid import Row, Score, data_rows, is_total, take_header
-from fastrlf.io.tables.headers import squash
+from fastrlf.io.tables.headers import is_unnamed, squash
+from fastrlf.io.tables.rows import Row, Score, data_rows, is_total, take_header
 
 _CELLS_A_BATCH = 300_000  # they are held as Python strings, at some 60 bytes each
 _MOST_ROWS_A_BATCH = 4096
@@ -28,7 +28,7 @@ class RowSource:
         self._open_rows = open_rows
         self._buses = buses
         self._find_header()
-        self.header = [text_of(cell) for cell in self._header_cells]
+        self.header = ["" if is_unnamed(cell) else text_of(cell) for cell in self._header_cells]
         self.header_place = f"row {self._header_row}: "
         self._number_reader = Numbers(decimal, self._separator)
         self._rows_a_batch = min(1 + _CELLS_A_BATCH // len(self.header), _MOST_ROWS_A_BATCH)

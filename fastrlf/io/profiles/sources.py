@@ -13,8 +13,9 @@ from fastrlf.io.profiles.parquet import ParquetSource
 from fastrlf.io.profiles.rows import RowSource
 from fastrlf.io.profiles.text import TextSource
 from fastrlf.io.tables.cells import is_number
-from fastrlf.io.tables.grid import Row, read_workbook
 from fastrlf.io.tables.headers import squash
+from fastrlf.io.tables.rows import Row
+from fastrlf.io.tables.workbooks import read_workbook
 
 _PARQUET_SIGNATURE = b"PAR1"
 _ZIP_SIGNATURE = b"PK\x03\x04"  # a workbook is a zip file

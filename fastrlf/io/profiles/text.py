@@ -17,7 +17,8 @@ from fastrlf.io.profiles.cells import NumberBatch, TextBatch, arrow_floats, batc
 from fastrlf.io.profiles.headers import BusFinder
 from fastrlf.io.profiles.rows import RowSource, text_batch
 from fastrlf.io.tables.cells import Cell
-from fastrlf.io.tables.grid import Row, is_total, split_text
+from fastrlf.io.tables.delimited import split_text
+from fastrlf.io.tables.rows import Row, is_total
 
 _CELLS_A_PLAIN_BATCH = 2_000_000  # 16 MB of numbers
 _FEWEST_WIDE_COLUMNS = 16  # with fewer, the times take longer to read than the numbers

@@ -166,10 +166,15 @@ def _bus_columns(case: Case, bus: Columns) -> dict[str, ArrayLike]:
         # People type 0 for a limit that they do not care about.
         "vm_max_pu": np.where(bus["VMAX"] == 0, np.inf, bus["VMAX"]),
     }
-    names = case.get("bus_name")
-    if isinstance(names, list | np.ndarray) and len(names) == len(bus["PD"]):
-        columns["bus_name"] = [name.strip() if isinstance(name, str) else "" for name in names]
-    return columns
+    return columns | _name_column(case, "bus_name", len(bus["PD"]))
+
+
+def _name_column(case: Case, field: str, row_count: int) -> dict[str, ArrayLike]:
+    """The network's column for a field of names, if that has one for each row."""
+    names = case.get(field)
+    if not isinstance(names, list | np.ndarray) or len(names) != row_count:
+        return {}
+    return {field: [name.strip() if isinstance(name, str) else "" for name in names]}
 
 
 def _source_columns(bus_ids: Integers, bus: Columns, set_point_pu: Floats) -> dict[str, ArrayLike]:
@@ -225,6 +230,7 @@ def _generator_columns(case: Case, gen: Columns, generators: _Generators) -> dic
         "gen_q_min_mvar": gen["QMIN"],
         "gen_q_max_mvar": gen["QMAX"],
         **opf_limits.active_power_limits(gen),
+        **_name_column(case, "gen_name", len(generators.bus_ids)),
     }
     if unmodelled.is_set(case, "gencost"):
         columns |= cost_columns(case["gencost"], len(generators.bus_ids))

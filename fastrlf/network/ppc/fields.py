@@ -74,12 +74,12 @@ OPF_EXTENSIONS = {
 }
 
 CASE = {
-    **modelled("version baseMVA bus gen branch gencost bus_name"),
+    **modelled("version baseMVA bus gen branch gencost bus_name gen_name"),
     **modelled(" ".join([*PANDAPOWER_SHUNTS, LUMPED_SHUNTS, UNMODELLED_LIMITS])),
     **EQUIPMENT,
     **PANDAPOWER_ASYMMETRY,
     **OPF_EXTENSIONS,
-    **no_bearing("name gen_name branch_name gentype genfuel", "it is a label"),
+    **no_bearing("name branch_name gentype genfuel", "it is a label"),
     **no_bearing("areas", "MATPOWER itself no longer reads it"),
     **no_bearing("dclinecost basekVA freq lc", "it serves only equipment that is refused"),
     **no_bearing("order internal sequence", "it is a solver's own bookkeeping"),
