@@ -1,4 +1,4 @@
-"""The drop-in against power-grid-model itself, on random grids."""
+"""The drop-in against power-grid-model itself."""
 
 import numpy as np
 import pytest
@@ -7,231 +7,28 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import fastrlf
+from tests.adapters.grid_model import (
+    LOW_VOLTAGE_NODE,
+    assert_same_outputs,
+    pgm,
+    random_grid,
+    random_updates,
+    records,
+    small_grid,
+    update_of,
+)
 
-pgm = pytest.importorskip("power_grid_model")
-
-from power_grid_model import errors  # noqa: E402
-from power_grid_model.utils import json_serialize  # noqa: E402
-
-from fastrlf.adapters.power_grid_model import PowerGridModel  # noqa: E402
+errors = pytest.importorskip("power_grid_model.errors")
+PowerGridModel = pytest.importorskip("fastrlf.adapters.power_grid_model").PowerGridModel
 
 pytestmark = pytest.mark.usefixtures("quiet")
-GROUPS = [
-    (2, 1, 5),
-    (1, 1, 0),
-    (1, 1, 6),
-    (0, 4, 11),
-    (1, 2, 1),
-    (2, 4, 0),
-    (4, 1, 1),
-    (0, 1, 0),
-    (2, 2, 0),
-]
+REGULATOR = "transformer_tap_regulator"
+UNSET = -128
 
 
-def rows(kind, name, shape, **columns):
-    found = pgm.initialize_array(kind, name, shape)
-    for key, values in columns.items():
-        found[key] = values
-    return found
-
-
-def random_grid(seed, symmetric):
-    """A ring at 10 kV behind a three-winding transformer, and one transformer down to 400 V."""
-    rng, data, ids = np.random.default_rng(seed), {}, iter(range(100, 999))
-
-    def add(name, count, **columns):
-        data[name] = rows(
-            "input", name, count, **{"id": [next(ids) for _ in range(count)]} | columns
-        )
-
-    def ends(start, end, chance=0.9):
-        status = rng.random((2, len(start))) < chance
-        return {
-            "from_node": start,
-            "to_node": end,
-            "from_status": status[0],
-            "to_status": status[1],
-        }
-
-    def tap(sides, size):
-        reach = rng.choice([-4, 4])
-        return {
-            "tap_side": rng.integers(sides),
-            "tap_pos": rng.integers(-5, 6),
-            "tap_min": -reach,
-            "tap_max": reach,
-            "tap_nom": 0,
-            "tap_size": size,
-        }
-
-    add("node", 9, id=range(9), u_rated=[50e3, *[10e3] * 6, 20e3, 400])
-    add(
-        "source",
-        2,
-        node=[0, rng.choice([0, 7])],
-        status=[1, rng.random() < 0.3],
-        u_ref=1.02,
-        sk=[rng.choice([1e9, 1e10]), 1e7],
-        z01_ratio=2,
-    )
-    windings = {
-        "u1": 51e3,
-        "u2": 10.2e3,
-        "u3": 20e3,
-        "sn_1": 2e7,
-        "sn_2": 1.5e7,
-        "sn_3": 5e6,
-        "i0": 0.002,
-        "p0": 1e4,
-    }
-    windings |= {
-        "uk_12": 0.1,
-        "uk_13": 0.06,
-        "uk_23": 0.05,
-        "uk_12_max": 0.11,
-        "pk_12": 5e4,
-        "pk_13": 2e4,
-        "pk_23": 2e4,
-    }
-    windings |= {
-        "winding_1": 1,
-        "winding_2": 1,
-        "winding_3": 2,
-        "clock_12": 0,
-        "clock_13": 1,
-        "r_grounding_2": 1,
-    }
-    add(
-        "three_winding_transformer",
-        1,
-        node_1=0,
-        node_2=1,
-        node_3=7,
-        status_1=1,
-        status_2=1,
-        status_3=rng.random() < 0.8,
-        **windings,
-        **tap(3, 150),
-    )
-    ohms = {
-        "r1": 0.5,
-        "x1": 0.4,
-        "c1": 3e-7,
-        "tan1": 0.002,
-        "r0": 1.4,
-        "x0": 1.1,
-        "c0": 2e-7,
-        "tan0": 0,
-    }
-    add("line", 4, **ends([1, 2, 4, 5], [2, 3, 3, 1]), **ohms, i_n=300)
-    matrix = {
-        f"{k}_{a}{b}": rng.uniform(0.9, 1.1) * (0.7 if a == b else 0.2)
-        for k in "rx"
-        for n, a in enumerate("abcn")
-        for b in "abcn"[: n + 1]
-    }
-    add("asym_line", 1, **ends([4], [5]), **matrix, c0=1e-7, c1=2e-7, i_n=200)
-    add("link", 1, **ends([2], [6]))
-    high, low, clock = GROUPS[rng.integers(len(GROUPS))]
-    windings = {
-        "u1": 10.2e3,
-        "u2": 410,
-        "sn": 4e5,
-        "uk": 0.05,
-        "uk_min": 0.045,
-        "pk": 4e3,
-        "pk_max": 5e3,
-        "i0": 0.01,
-        "p0": 500,
-    }
-    windings |= {
-        "winding_from": high,
-        "winding_to": low,
-        "clock": clock,
-        "r_grounding_to": 0.01,
-        "x_grounding_from": 2,
-    }
-    add(
-        "transformer",
-        1,
-        **ends([3], [8], 0.95),
-        **windings,
-        **(own := tap(2, 0)) | {"tap_size": (200, 8)[own["tap_side"]]},
-    )
-    if symmetric:
-        add(
-            "generic_branch",
-            1,
-            **ends([1], [4]),
-            r1=1,
-            x1=2,
-            g1=1e-6,
-            b1=1e-5,
-            k=1.01,
-            theta=0.01,
-            sn=1e6,
-        )
-    add("shunt", 1, node=5, status=1, g1=1e-5, b1=2e-3, g0=0, b0=1e-3)
-    for name in ("sym_load", "sym_gen", "asym_load", "asym_gen"):
-        at = np.append(rng.integers(1, 7, 2), 8 if low in (1, 4) and high != 0 else 3)
-        shape = (3, 3)[: 1 + name.startswith("a")]
-        size = np.where(at == 8, 3e4, 3e5).reshape(3, *[1] * (len(shape) - 1))
-        powers = {
-            "p_specified": size * rng.random(shape),
-            "q_specified": size * rng.random(shape) / 3,
-        }
-        add(name, 3, node=at, status=rng.random(3) < 0.9, type=rng.integers(3, size=3), **powers)
-    band = {
-        "u_set": rng.uniform(385, 415),
-        "u_band": rng.uniform(10, 30),
-        "line_drop_compensation_r": 0.02,
-        "line_drop_compensation_x": 0.01,
-    }
-    add(
-        "transformer_tap_regulator",
-        1,
-        regulated_object=data["transformer"]["id"],
-        status=1,
-        control_side=1,
-        **band,
-    )
-    return data
-
-
-def updates_for(data, rng):
-    load, line = data["asym_load"], data["line"]
-    powers = load["p_specified"] * rng.choice([np.nan, 0.5, 1.2], (4, 3, 3))
-    sparse = rows("update", "line", 2, id=line["id"][[3, 0]], to_status=[0, 1])
-    return {
-        "asym_load": rows("update", "asym_load", (4, 3), id=load["id"], p_specified=powers),
-        "sym_gen": {"status": rng.integers(2, size=(4, 3), dtype=np.int8)},
-        "source": rows(
-            "update",
-            "source",
-            (4, 1),
-            id=data["source"]["id"][0],
-            u_ref=rng.uniform(1, 1.03, (4, 1)),
-        ),
-        "transformer": {
-            "id": np.tile(data["transformer"]["id"], (4, 1)),
-            "tap_pos": np.array([[1], [-128], [1], [9]], np.int8),
-        },
-        "line": {"indptr": np.array([0, 0, 2, 2, 2]), "data": sparse},
-    }
-
-
-def assert_same(found, expected):
-    assert found.keys() == expected.keys()
-    for name, table in expected.items():
-        for key in table if isinstance(table, dict) else table.dtype.names:
-            ours, theirs = found[name][key], table[key]
-            if key == "u_angle":
-                ours, theirs = np.exp(1j * ours), np.exp(1j * theirs)
-            elif key == "pf":  # which is noise where nothing flows
-                ours, theirs = (each * (table["s"] > 1e3) for each in (ours, theirs))
-            atol = {"p": 2, "q": 2, "s": 2, "i": 1e-3}.get(key.partition("_")[0], 1e-5)
-            assert_allclose(ours, theirs, rtol=1e-5, atol=atol, err_msg=f"{name} {key}")
+def assert_as_host(data, **options):
+    expected = pgm.PowerGridModel(data).calculate_power_flow(**options)
+    assert_same_outputs(PowerGridModel(data).calculate_power_flow(**options), expected)
 
 
 @given(
@@ -242,18 +39,19 @@ def assert_same(found, expected):
 )
 def test_random_grids_give_the_hosts_outputs(seed, symmetric, batch, strategy):
     data = random_grid(seed, symmetric)
-    update = updates_for(data, np.random.default_rng(seed)) if batch else None
+    update = random_updates(data, seed) if batch else None
     options = {"symmetric": symmetric, "update_data": update, "tap_changing_strategy": strategy}
     try:
         expected = pgm.PowerGridModel(data).calculate_power_flow(**options)
     except errors.PowerGridError:
         assume(False)
-    live = expected["node"]["u_pu"][expected["node"]["energized"] > 0]
-    assume(np.abs(live - 1).max() < 0.2)  # it returns false voltages behind an unearthed winding
+    nodes = expected["node"]
+    live_vm = nodes["u_pu"][nodes["energized"] > 0]
+    assume(np.abs(live_vm - 1).max() < 0.2)  # it returns false voltages behind an unearthed winding
     if strategy != pgm.TapChangingStrategy.disabled:  # it can overlook a regulator that is fed
-        acts = expected["transformer_tap_regulator"]["energized"][..., 0]
-        assume(np.array_equal(acts, expected["node"]["energized"][..., 8]))
-    assert_same(PowerGridModel(data).calculate_power_flow(**options), expected)
+        is_acting = expected[REGULATOR]["energized"][..., 0]
+        assume(np.array_equal(is_acting, nodes["energized"][..., LOW_VOLTAGE_NODE]))
+    assert_same_outputs(PowerGridModel(data).calculate_power_flow(**options), expected)
 
 
 @pytest.mark.parametrize(
@@ -265,88 +63,160 @@ def test_random_grids_give_the_hosts_outputs(seed, symmetric, batch, strategy):
     ],
     ids=str,
 )
-def test_outputs_updates_and_products_take_the_hosts_forms(wanted):
+def test_columnar_data_and_products_take_the_hosts_forms(wanted):
     data = random_grid(2, True)
     columnar = {
-        name: {key: own[key].copy() for key in own.dtype.names} for name, own in data.items()
+        name: {attribute: table[attribute].copy() for attribute in table.dtype.names}
+        for name, table in data.items()
     }
-    update, found = updates_for(data, np.random.default_rng(0)), []
-    parts = [{"asym_load": update["asym_load"]}, {key: update[key] for key in ("source", "line")}]
-    for model in (PowerGridModel(columnar), pgm.PowerGridModel(columnar)):
-        other = model.copy()
-        other.update(
-            update_data={
-                "sym_load": rows(
-                    "update", "sym_load", 1, id=data["sym_load"]["id"][1], q_specified=9e4
-                )
-            }
-        )
-        found.append(
-            [
-                each.calculate_power_flow(
-                    update_data=parts, output_component_types=wanted, threading=2
-                )
-                for each in (model, other)
-            ]
-        )
-    for ours, theirs in zip(*found, strict=True):
-        assert_same(ours, theirs)
-
-
-def test_failed_scenarios_are_nan_and_raise_the_hosts_errors():
-    data = random_grid(2, True)
-    data["sym_load"][["node", "status", "type"]] = (1, 1, 0)
-    model, own = PowerGridModel(data), data["sym_load"]["id"][0]
-    update = {
-        "sym_load": rows(
-            "update",
-            "sym_load",
-            (3, 1),
-            id=[[own], [own], [5000]],
-            p_specified=[[1e5], [1e11], [0]],
-        )
-    }
-    with pytest.raises(errors.PowerGridBatchError) as caught:
-        model.calculate_power_flow(update_data=update)
-    assert [type(each).__name__ for each in caught.value.errors] == [
-        "IterationDiverge",
-        "IDNotFound",
+    update = random_updates(data, 0)
+    batches = [
+        {"asym_load": update["asym_load"]},
+        {"source": update["source"], "line": update["line"]},
     ]
-    found = model.calculate_power_flow(update_data=update, continue_on_batch_error=True)
-    assert_array_equal(np.isnan(found["node"]["u"]).all(axis=1), [False, True, True])
-    assert model.batch_error.failed_scenarios.tolist() == [1, 2]
-    for call, name in (
-        (model.calculate_state_estimation, "state estimation"),
-        (model.calculate_short_circuit, "short circuit"),
-    ):
-        with pytest.raises(fastrlf.UnsupportedError, match=name):
-            call()
+    assert_as_host(columnar, update_data=batches, output_component_types=wanted, threading=2)
+
+
+def test_an_update_changes_only_its_own_copy():
+    def original_and_updated(model_class):
+        model = model_class(small_grid())
+        other = model.copy()
+        update = update_of("sym_load", 2, q_specified=[np.nan, 9e4])
+        other.update(update_data=update)
+        update["sym_load"]["q_specified"] = 0
+        return model.calculate_power_flow(), other.calculate_power_flow()
+
+    outputs = original_and_updated(PowerGridModel)
+    for actual, expected in zip(outputs, original_and_updated(pgm.PowerGridModel), strict=True):
+        assert_same_outputs(actual, expected)
 
 
 @pytest.mark.parametrize(
-    ("name", "key", "value", "kind"),
-    [
-        ("line", "id", 0, "ConflictID"),
-        ("line", "to_node", 77, "IDNotFound"),
-        ("line", "to_node", 8, "ConflictVoltage"),
-        ("three_winding_transformer", "clock_12", 1, "InvalidTransformerClock"),
+    ("name", "element", "attribute", "earlier", "later"),
+    [  # the later batch gives the input's value again, and then nothing
+        ("sym_load", 7, "status", 0, [1, UNSET]),
+        ("sym_load", 7, "p_specified", 1e5, [8e5, np.nan]),
+        ("asym_load", 9, "p_specified", 5e3, [[1e4, np.nan, 3e4], [np.nan] * 3]),
+        ("transformer", 5, "tap_pos", 3, [1, UNSET]),
+        ("line", 4, "to_status", 0, [1, UNSET]),
+        ("source", 6, "u_ref", 1.04, [1.0, np.nan]),
     ],
 )
-def test_a_faulty_input_raises_what_the_host_raises(name, key, value, kind):
-    data = random_grid(2, True)
-    data[name][key][0] = value
-    for make in (pgm.PowerGridModel, PowerGridModel):
-        with pytest.raises(getattr(errors, kind)):
-            make(data)
+def test_the_last_batch_that_gives_a_value_counts(name, element, attribute, earlier, later):
+    batches = [
+        update_of(name, (1, 1), id=element, **{attribute: earlier}),
+        update_of(name, (2, 1), id=element, **{attribute: np.array(later)[:, None]}),
+    ]
+    assert_as_host(small_grid(), update_data=batches)
 
 
-@pytest.mark.parametrize("compact", [False, True])
-@pytest.mark.parametrize("symmetric", [False, True])
-def test_read_opens_its_files(symmetric, compact, tmp_path):
-    data = random_grid(2, symmetric)
-    (tmp_path / "input.json").write_text(json_serialize(data, use_compact_list=compact))
-    expected = (
-        pgm.PowerGridModel(data).calculate_power_flow(symmetric=symmetric)["node"]["u_pu"].ravel()
-    )
-    result = fastrlf.solve(fastrlf.read(tmp_path / "input.json", unbalanced=not symmetric))
-    assert_allclose(np.nan_to_num(result.vm_pu[: len(expected)]), expected, atol=1e-5)
+def test_an_input_may_leave_set_points_to_the_updates():
+    data = small_grid()
+    data["source"]["u_ref"] = np.nan
+    data["sym_load"]["p_specified"] = np.nan
+    update = update_of("source", (2, 1), u_ref=1.02)
+    update |= update_of("sym_load", (2, 2), p_specified=[1e5, np.nan], status=[1, 0])
+    assert_as_host(data, update_data=update)
+
+
+def test_a_power_that_nothing_gives_fails_its_scenario():
+    data = small_grid()
+    data["sym_load"]["p_specified"][0] = np.nan
+    model = PowerGridModel(data)
+    update = update_of("sym_load", (2, 1), id=7, p_specified=[[1e5], [np.nan]])
+    with pytest.raises(errors.PowerGridBatchError, match="sym_load 7: p_specified") as caught:
+        model.calculate_power_flow(update_data=update)
+    assert caught.value.failed_scenarios.tolist() == [1]
+
+    model.update(update_data=update_of("sym_load", 1, id=8, p_specified=1e5))
+    with pytest.raises(errors.PowerGridError, match="sym_load 7: p_specified"):
+        model.calculate_power_flow()
+
+
+def test_an_unset_code_is_no_change_in_a_column_of_any_type():
+    model = PowerGridModel(small_grid())
+    update = {"transformer": {"tap_pos": np.array([[UNSET]], np.int64)}}
+    updated = model.calculate_power_flow(update_data=update)
+    assert_allclose(updated["node"]["u"][0], model.calculate_power_flow()["node"]["u"])
+
+
+def test_updates_of_the_sources_impedance_count():
+    """The host takes these from version 1.13 on."""
+    data = small_grid()
+    update = {"source": {"sk": np.array([[2e7]]), "rx_ratio": np.array([[0.4]])}}
+    updated = PowerGridModel(data).calculate_power_flow(update_data=update)
+    data["source"][["sk", "rx_ratio"]] = (2e7, 0.4)
+    expected = pgm.PowerGridModel(data).calculate_power_flow()
+    assert_allclose(updated["node"]["u"][0], expected["node"]["u"])
+
+
+def test_options_may_be_the_numbers_of_the_hosts_enums():
+    assert_as_host(small_grid(), calculation_method=1, tap_changing_strategy=2)
+
+
+@pytest.mark.parametrize(
+    ("update", "message"),
+    [
+        ({"sym_load": {"p_spec": np.ones((1, 2))}}, "sym_load has no attribute 'p_spec'"),
+        ({"sym_load": {"type": np.ones((1, 2), np.int8)}}, "cannot change type of sym_load"),
+        ({"sym_load": {"status": np.full((1, 2), 0.5)}}, "status of sym_load must hold whole"),
+        ({"asym_load": {"p_specified": np.ones((2, 1))}}, "three phases in p_specified"),
+        ({"sym_load": {"p_specified": np.ones((2, 2)), "status": np.ones((3, 2))}}, "one shape"),
+        ({"line": {"indptr": [0, 1, 5], "data": records("update", "line", 2, id=4)}}, "indptr"),
+        ({"voltage_regulator": {"id": [[3]], "u_ref": [[1.0]]}}, "voltage_regulator 3 holds"),
+    ],
+)
+def test_no_part_of_an_update_is_passed_over(update, message):
+    with pytest.raises(errors.PowerGridError, match=message):
+        PowerGridModel(small_grid()).calculate_power_flow(update_data=update)
+
+
+def test_failed_scenarios_are_nan_and_raise_the_hosts_errors():
+    model = PowerGridModel(small_grid())
+    update = update_of("sym_load", (3, 1), id=[[7], [7], [5000]], p_specified=[[1e5], [1e11], [0]])
+    with pytest.raises(errors.PowerGridBatchError) as caught:
+        model.calculate_power_flow(update_data=update)
+    reasons = [type(error).__name__ for error in caught.value.errors]
+    assert reasons == ["IterationDiverge", "IDNotFound"]
+
+    outputs = model.calculate_power_flow(update_data=update, continue_on_batch_error=True)
+    assert_array_equal(np.isnan(outputs["node"]["u"]).all(axis=1), [False, True, True])
+    assert model.batch_error.failed_scenarios.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("calculation", ["state estimation", "short circuit"])
+def test_other_calculations_are_refused_by_name(calculation):
+    calculate = getattr(PowerGridModel(small_grid()), f"calculate_{calculation.replace(' ', '_')}")
+    with pytest.raises(fastrlf.UnsupportedError, match=calculation):
+        calculate()
+
+
+@pytest.mark.parametrize(
+    ("name", "attribute", "value", "error"),
+    [
+        ("line", "id", 1, "ConflictID"),
+        ("line", "to_node", 77, "IDNotFound"),
+        ("line", "to_node", 3, "ConflictVoltage"),
+        ("transformer", "clock", 0, "InvalidTransformerClock"),
+        (REGULATOR, "regulated_object", 4, "InvalidRegulatedObject"),
+        (REGULATOR, "control_side", 2, "MissingCaseForEnumError"),
+        (REGULATOR, "control_side", 0, "AutomaticTapInputError"),
+        (REGULATOR, "u_band", 0.01, "MaxIterationReached"),
+    ],
+)
+@pytest.mark.parametrize("model_class", [pgm.PowerGridModel, PowerGridModel])
+def test_a_faulty_input_raises_what_the_host_raises(model_class, name, attribute, value, error):
+    data = small_grid()
+    data[name][attribute] = value
+    with pytest.raises(getattr(errors, error)):
+        model_class(data).calculate_power_flow(tap_changing_strategy="any_valid_tap")
+
+
+@pytest.mark.parametrize(
+    ("attribute", "value"), [("tap_side", UNSET), ("tap_side", 2), ("tap_size", np.nan)]
+)
+def test_a_tap_is_never_dropped_for_want_of_a_setting(attribute, value):
+    data = small_grid()
+    data["transformer"][attribute] = value
+    with pytest.raises(errors.PowerGridError, match=f"transformer 5: .*{attribute}"):
+        PowerGridModel(data)

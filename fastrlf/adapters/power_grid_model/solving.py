@@ -1,267 +1,168 @@
-"""Scenarios that share a network, solved as one batch."""
+"""Solve scenarios that share a network as one batch."""
 
-from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.adapters.power_grid_model.updates import Change, Key, in_scenario, present
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.io.grid_model.components import SIGNS, THREE_WINDING, Dataset
-from fastrlf.io.grid_model.grid import EXPONENTS, Grid
-from fastrlf.network.internal import AnyNetwork, require_balanced
-from fastrlf.network.matrices import POSITIVE_SEQUENCE
-from fastrlf.radial.tree import tree_of
+from fastrlf.adapters.power_grid_model.networks import GridNetwork
+from fastrlf.adapters.power_grid_model.updates import Changes, Key, as_selection
+from fastrlf.compiled.types import CONVERGED, Array, Booleans, Complexes, Floats, Integers
+from fastrlf.io.grid_model.fields import DEMAND_SIGNS
+from fastrlf.io.grid_model.grid import powers_per_element, stated_column
+from fastrlf.network.internal import AnyNetwork
 from fastrlf.solving.batch import solve_found
-from fastrlf.solving.dispatch import nodal_of
 from fastrlf.solving.tables import Weighted
 
-_PARTS = {"p_specified": "p_load_mw", "q_specified": "q_load_mvar"}
+
+class SolverOptions(NamedTuple):
+    tol: float
+    threads: int
 
 
-def is_light(key: Key) -> bool:
-    """Whether a change leaves the network as it is."""
-    has_no_part = key[0].endswith(("regulator", "sensor", "fault"))
-    return has_no_part or key[0] in SIGNS or key == ("source", "u_ref")
+class TerminalFlows(NamedTuple):
+    """What flows into one end of some branches. The tables have a row for each scenario."""
+
+    p_mw: Floats
+    q_mvar: Floats
+    columns: Integers  # where each branch's first phase lies in the tables
+    is_on: Booleans  # the tables hold nothing of use for the others
 
 
-class Prepared:
-    """A grid with its network, and which of its nodes a source reaches."""
+class SolvedBatch:
+    """The solution of some scenarios on one network.
 
-    def __init__(self, grid: Grid, symmetric: bool) -> None:
-        self.grid, self.symmetric, self.live = grid, symmetric, np.zeros(len(grid.kv), bool)
-        self.network: Any = None
-        if not len(grid.sources):
-            return
-        self.network = network = grid.balanced(as_host=True) if symmetric else grid.unbalanced()
-        if symmetric:
-            stars = len(network.bus_ids) + np.arange(len(grid.kv) - grid.count)
-            tree = tree_of(require_balanced(network, "a symmetric calculation"))
-            self.live = tree.node_of[np.append(np.arange(grid.count), stars)] < len(tree.nodes)
-        else:
-            self.live = nodal_of(network).circuit.live[::3]
-
-    def energized(self, name: str) -> Any:
-        grid = self.grid
-        if name in grid.rows:
-            own = (self.live[grid.ends] & grid.closed)[:, grid.rows[name]]
-            return own[0].reshape(3, -1).any(axis=0) if name == THREE_WINDING else own.any(axis=0)
-        return self.live[: grid.count] if name == "node" else self.live[grid.at[name]]
-
-
-class Models:
-    """Prepared grids, by the taps and switches in which they differ from the dataset."""
-
-    _MOST = 64
-
-    def __init__(self, data: Dataset, hertz: float) -> None:
-        self.data, self.hertz, self._kept = data, hertz, dict[object, Prepared]()
-        self._plain = Grid(data, hertz)
-
-    def groups(
-        self, changes: Mapping[Key, Change], scenarios: Array, symmetric: bool
-    ) -> Iterator[tuple[Array, Callable[[], Prepared]]]:
-        shaping = {key: each for key, each in changes.items() if not is_light(key)}
-        found: dict[bytes, list[int]] = {}
-        for row in scenarios.tolist() if shaping else ():
-            mark = b"".join(each.values[row].tobytes() for each in shaping.values())
-            found.setdefault(mark, []).append(row)
-        layout = symmetric, *((key, each.rows.tobytes()) for key, each in shaping.items())
-        for mark, rows in found.items() if shaping else [(b"", scenarios)] * bool(len(scenarios)):
-            prepare = partial(self._prepared, (layout, mark), shaping, rows[0], symmetric)
-            yield np.asarray(rows), prepare
-
-    def _prepared(
-        self, mark: object, shaping: Mapping[Key, Change], row: int, symmetric: bool
-    ) -> Prepared:
-        if (found := self._kept.get(mark)) is None:
-            grid = (
-                Grid(in_scenario(self.data, shaping, row), self.hertz) if shaping else self._plain
-            )
-            if len(self._kept) * grid.count > 1e5 or len(self._kept) >= self._MOST:
-                self._kept = {}
-            found = self._kept[mark] = Prepared(grid, symmetric)
-        return found
-
-
-class Solved:
-    """Arrays are (scenarios, elements), and then phases if asymmetric. Powers are in W and var."""
+    Arrays are (scenarios, elements), and then the phases if the calculation is asymmetric.
+    """
 
     def __init__(
         self,
-        prepared: Prepared,
-        changes: Mapping[Key, Change],
-        rows: Array,
+        grid_network: GridNetwork,
+        changes: Changes,
+        scenarios: Integers,
+        options: SolverOptions,
         with_flows: bool,
-        options: Mapping[str, Any],
     ) -> None:
-        self.prepared = prepared
-        self.grid = prepared.grid
+        self.grid_network = grid_network
+        self.grid = grid_network.grid
+        self.symmetric = grid_network.symmetric
+        self.phase_count = 1 if self.symmetric else 3
+        self.scenarios = scenarios
+        self.scenario_count = len(scenarios)
         self._changes = changes
-        self.count = len(rows)
-        self._rows: Any = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-        self.width = 1 if prepared.symmetric else 3
-        self._phases = () if prepared.symmetric else (3,)
-        self._found: dict[str, Any] = {}
-        self.failed = np.zeros(len(rows), bool)
-        if prepared.network is not None:
-            outputs = ["voltages"] + ["flows" if prepared.symmetric else "conductors"] * with_flows
-            given = {key: self._loads(prepared.network, column) for column, key in _PARTS.items()}
-            vm = self.column(("source", "u_ref"))[..., self.grid.sources]
-            given["source_vm_pu"] = vm if vm.ndim == 2 else None
-            self._found = solve_found(
-                prepared.network, {**given, **options, "outputs": outputs}, warns=False
-            )
-            self.failed = self._found["code"] != 0
+        self._selection = as_selection(scenarios)
+        self._results: dict[str, Array] = {}  # empty if no source is on
+        self.has_failed: Booleans = np.zeros(len(scenarios), bool)
+        if grid_network.network is not None:
+            self._results = self._solve(grid_network.network, options, with_flows)
+            self.has_failed = self._results["code"] != CONVERGED
+
+    def _solve(
+        self, network: AnyNetwork, options: SolverOptions, with_flows: bool
+    ) -> dict[str, Array]:
+        outputs = ["voltages"]
+        if with_flows:
+            outputs.append("flows" if self.symmetric else "conductors")
+        source_vm = self.column(("source", "u_ref"))[..., self.grid.source_rows]
+        arguments = {
+            "p_load_mw": self._demands(network.p_load_mw, "p_specified"),
+            "q_load_mvar": self._demands(network.q_load_mvar, "q_specified"),
+            "source_vm_pu": source_vm if source_vm.ndim == 2 else None,
+            "outputs": outputs,
+            "tol": options.tol,
+            "threads": options.threads,
+        }
+        return solve_found(network, arguments, warns=False)
+
+    def _demands(self, stored_demands: Floats, power: str) -> Weighted:
+        """The network's loads in each scenario: a constant, and a term for each change."""
+        constant = np.array(stored_demands)
+        terms = []
+        for name, sign in DEMAND_SIGNS.items():
+            if (name, "status") in self._changes:
+                is_on = self.column((name, "status")) != 0
+                watts = self.column((name, power))
+                watts = watts * (is_on[..., None] if name.startswith("asym") else is_on)
+                changed = np.arange(watts[0].size)
+                weights = np.full(len(changed), sign * 1e-6)
+            elif (name, power) in self._changes:
+                change = self._changes[name, power]
+                watts = change.values[self._selection]
+                changed = phase_columns(change.rows, powers_per_element(name))
+                weights = self.grid.demand_weights(name)[changed]
+            else:
+                continue
+            loads = self.grid_network.load_rows[name][changed]
+            constant -= np.bincount(loads, self.grid.demands(name, power)[changed], len(constant))
+            terms.append((watts.reshape(self.scenario_count, -1), loads, weights))
+        return Weighted(constant, terms, self.scenario_count)
+
+    @property
+    def has_source(self) -> bool:
+        return self.grid_network.network is not None
 
     def column(self, key: Key) -> Floats:
-        """With a leading axis of scenarios only if it changes."""
-        own = present(self.grid.data, key)
-        return self._changes[key].whole(own, self._rows) if key in self._changes else own
+        """An attribute of a component. It has a first axis of scenarios only if it changes."""
+        stored = stated_column(self.grid.dataset, *key)
+        if key in self._changes:
+            return self._changes[key].applied_to(stored, self._selection)
+        return stored
 
-    def _loads(self, network: AnyNetwork, column: str) -> Any:
-        grid, constant, terms = self.grid, np.array(getattr(network, _PARTS[column])), []
-        for name, sign in SIGNS.items():
-            if (name, column) not in self._changes and (name, "status") not in self._changes:
-                continue
-            at = grid.columns_of(name, self.prepared.symmetric)
-            weights = grid.weights(name)
-            own = present(grid.data, (name, column))
-            if (name, "status") in self._changes:
-                on = self.column((name, "status")) != 0
-                values = self.column((name, column)) * on.reshape(*on.shape, *[1] * (own.ndim - 1))
-                entries = np.arange(own.size)
-                new = np.full(own.size, sign * 1e-6)
-            else:
-                change = self._changes[name, column]
-                values = change.values[self._rows]
-                entries = np.arange(own.size).reshape(own.shape)[change.rows].ravel()
-                new = weights[entries]
-            constant -= np.bincount(at[entries], (weights * own.ravel())[entries], len(constant))
-            terms.append((values.reshape(self.count, -1), at[entries], new))
-        return Weighted(constant, terms, self.count)
+    def shape_for(self, element_count: int) -> tuple[int, ...]:
+        """The shape of a result for some elements."""
+        shape = self.scenario_count, element_count
+        return shape if self.symmetric else (*shape, 3)
 
-    def _by_element(self, values: Array) -> Array:
-        """So that it broadcasts over the phases."""
-        return values[..., None] if self._phases else values
+    def for_each_phase(self, values: Array) -> Array:
+        """Values by element, so shaped that they broadcast over any phases."""
+        return values if self.symmetric else values[..., None]
 
-    def _at_nodes(self, key: str) -> Floats:
-        count = self.grid.count
-        if not self._found:
-            return np.zeros((self.count, count, *self._phases))
-        values = self._found[key].reshape(self.count, -1, *self._phases)[:, :count]
-        live = self.prepared.live[:count]
-        return values if live.all() else np.where(self._by_element(live), values, 0.0)
+    @cached_property
+    def vm_pu(self) -> Floats:
+        """Of each node, and 0 where no source reaches."""
+        return self._at_nodes("vm_pu")
 
-    vm = cached_property(lambda self: self._at_nodes("vm_pu"))
-    degrees = cached_property(lambda self: self._at_nodes("va_degree"))
+    @cached_property
+    def va_degree(self) -> Floats:
+        return self._at_nodes("va_degree")
 
-    def phasors(self, nodes: Array) -> Array:
-        return self.vm[:, nodes] * np.exp(1j * np.radians(self.degrees[:, nodes]))
+    def _at_nodes(self, result: str) -> Floats:
+        node_count = self.grid.node_count
+        if not self.has_source:
+            return np.zeros(self.shape_for(node_count))
+        values = self._results[result].reshape(self.shape_for(-1))[:, :node_count]
+        is_live = self.grid_network.is_live[:node_count]
+        return values if is_live.all() else np.where(self.for_each_phase(is_live), values, 0.0)
 
-    def terminals(self, rows: Any, end: int) -> tuple[Floats, Floats, Array, Array]:
-        """P and Q in MW into one end of some branches: two tables, each branch's first column in
-        them, and whether it is on."""
-        is_on = (self.prepared.live[self.grid.ends[end]] & self.grid.closed[end])[rows]
-        at, side = np.arange(self.grid.ends.shape[1])[rows], ("from", "to")[end]
-        if not self._found:
-            return (none := np.zeros((self.count, self.width))), none, 0 * at, is_on
-        if self._phases:
-            return self._found["p_mw"], self._found["q_mvar"], 6 * at + 3 * end, is_on
-        return self._found[f"p_{side}_mw"], self._found[f"q_{side}_mvar"], at, is_on
-
-    def _load(self, name: str) -> tuple[Floats, Floats]:
-        at, exponents = self.grid.at[name], EXPONENTS[self.grid.kinds[name]]
-        is_on = (self.column((name, "status")) != 0) * self.prepared.live[at]
-        factor = 1.0 if is_on.all() else self._by_element(is_on)
-        if exponents.any():
-            factor = factor * self.vm[:, at] ** self._by_element(exponents)
-        parts = [self.column((name, column)) for column in _PARTS]
-        if name.startswith("asym") != bool(self._phases):
-            parts = [each[..., None] / 3 if self._phases else each.sum(axis=-1) for each in parts]
-        p, q = (
-            np.broadcast_to(each * factor, (self.count, len(at), *self._phases)) for each in parts
+    def phasors(self, nodes: Integers) -> Complexes:
+        """The voltages of some nodes per unit. An asymmetric calculation has star points too."""
+        vm_pu, va_degree = (
+            np.nan_to_num(self._results[result].reshape(self.shape_for(-1))[:, nodes])
+            for result in ("vm_pu", "va_degree")
         )
-        return p, q
+        return vm_pu * np.exp(1j * np.radians(va_degree))
 
-    def _drawn_by(self, y: Array, v: Array) -> Array:
-        """By matrices between phases, per unit."""
-        return v * np.einsum("kij,skj->ski", y, v).conj() * (1e6 / 3)
+    def terminal_flows(self, branches: Integers, end: int) -> TerminalFlows:
+        """`end` is 0 for the from end and 1 for the to end."""
+        is_live = self.grid_network.is_live[self.grid.ends[end, branches]]
+        is_on = is_live & self.grid.closed[end, branches]
+        if not self.has_source:
+            nothing = np.zeros((self.scenario_count, self.phase_count))
+            return TerminalFlows(nothing, nothing, np.zeros_like(branches), is_on)
+        if self.symmetric:
+            side = ("from", "to")[end]
+            p_mw = self._results[f"p_{side}_mw"]
+            return TerminalFlows(p_mw, self._results[f"q_{side}_mvar"], branches, is_on)
+        conductors = 6 * branches + 3 * end
+        return TerminalFlows(self._results["p_mw"], self._results["q_mvar"], conductors, is_on)
 
-    def _shunt(self) -> tuple[Floats, Floats]:
-        at = self.grid.at["shunt"]
-        if self._phases and self._found:
-            s = self._drawn_by(self.grid.matrices[1], self.phasors(at))
-        else:
-            s = self.vm[:, at] ** 2 * self._by_element(1e6 * self.grid.shunt_admittance(1).conj())
-        return s.real, s.imag
+    def supplied_mva(self, sources: Integers) -> Complexes:
+        """In a symmetric calculation, what some of the sources that are on give to their nodes."""
+        branches = self.grid.branch_count + sources  # their impedances
+        p_mw = self._results["p_to_mw"][:, branches]
+        return -(p_mw + 1j * self._results["q_to_mvar"][:, branches])
 
-    def _leaving(self, node: int) -> Array:
-        """All that a node's branches and appliances take, by phase."""
-        grid, total = self.grid, np.zeros((self.count, 3), complex)
-        rows = np.flatnonzero(((grid.ends == node) & grid.closed).any(axis=0))
-        polar = (
-            np.nan_to_num(self._found[key].reshape(self.count, -1, 3)[:, grid.ends[:, rows].T])
-            for key in ("vm_pu", "va_degree")
-        )
-        v = (next(polar) * np.exp(1j * np.radians(next(polar)))).reshape(self.count, -1, 6)
-        wiring = nodal_of(self.prepared.network).circuit.wiring  # with the open ends eliminated
-        y = 3 * wiring.actual[: 36 * grid.ends.shape[1]].reshape(-1, 6, 6)[rows]
-        s = self._drawn_by(y, v).reshape(self.count, -1, 2, 3)
-        total += s[:, (grid.ends[:, rows] == node).T].sum(axis=1)
-        for name, sign in (SIGNS | {"shunt": 1.0}).items():
-            if (here := grid.at[name] == node).any():
-                p, q = self.appliance(name)
-                total += sign * (p[:, here] + 1j * q[:, here]).sum(axis=1)
-        return total
 
-    def _source(self) -> tuple[Floats, Floats]:
-        """A stiff source's own current is lost in rounding, so a node's total is shared out."""
-        grid, own, width = self.grid, self.grid.data["source"], self.width
-        s, at = np.zeros((self.count, own.size, width), complex), grid.at["source"][grid.sources]
-        emf = self.column(("source", "u_ref")) * np.exp(1j * own.get("u_ref_angle", 0))
-        emf = emf[..., grid.sources, None]
-        for node in np.unique(at).tolist():
-            here = np.flatnonzero(at == node)
-            if self._phases:
-                total = self._leaving(node)
-            else:
-                p, q = (
-                    self._found[key][:, grid.ends.shape[1] + here]
-                    for key in ("p_to_mw", "q_to_mvar")
-                )
-                total = -1e6 * (p + 1j * q).sum(axis=1, keepdims=True)
-            if len(here) == 1:
-                s[:, grid.sources[here[0]]] = total
-                continue
-            v = self.phasors(np.array([node])).reshape(-1, width)
-            e = emf[..., here, :] * POSITIVE_SEQUENCE[:width]
-            y = grid.matrices[2] if self._phases else 1 / grid.source_values()[0][:, None, None]
-            y = y[here] * (1e6 / width)
-            for k, row in enumerate(grid.sources[here].tolist()):
-                driven = (total / v).conj() + np.einsum("kij,...kj->...i", y, e[..., [k], :] - e)
-                s[:, row] = v * (driven @ (y[k] @ np.linalg.inv(y.sum(axis=0))).T).conj()
-        s = s.reshape(self.count, own.size, *self._phases)
-        return s.real, s.imag
-
-    def appliance(self, name: str) -> tuple[Floats, Floats]:
-        if name not in self._appliances:
-            self._appliances[name] = (
-                self._load(name) if name in SIGNS else getattr(self, f"_{name}")()
-            )
-        return self._appliances[name]
-
-    _appliances = cached_property(lambda self: dict[str, tuple[Floats, Floats]]())
-
-    def injection(self, part: int) -> Floats:
-        """P or Q of each node, with its phases side by side."""
-        grid, width, terms = self.grid, self.width, []
-        for name, sign in (SIGNS | {"source": -1.0}).items():
-            if len(at := self.phases_of(grid.at[name])):
-                powers = self.appliance(name)[part].reshape(self.count, -1)
-                terms.append((powers, at, np.full(len(at), -sign)))
-        return Weighted(np.zeros(width * grid.count), terms, self.count).rows(slice(0, self.count))
-
-    def phases_of(self, nodes: Array) -> Array:
-        return (self.width * nodes[:, None] + np.arange(self.width)).ravel()
+def phase_columns(elements: Integers, phase_count: int) -> Integers:
+    """The columns of some elements, in a table that has each element's phases side by side."""
+    return (phase_count * elements[:, None] + np.arange(phase_count)).ravel()

@@ -1,169 +1,286 @@
 """The host's four strategies for tap regulators. All scenarios search side by side, in batches."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Sequence
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.adapters.power_grid_model.solving import Prepared, Solved
-from fastrlf.adapters.power_grid_model.updates import Change, Key, present
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.io.grid_model.branches import tap_range
-from fastrlf.io.grid_model.components import REGULATOR, THREE_WINDING, Dataset, FaultyError
+from fastrlf.adapters.power_grid_model.host import as_host_error, convergence_error
+from fastrlf.adapters.power_grid_model.solving import SolvedBatch
+from fastrlf.adapters.power_grid_model.updates import Change, Changes, Updates
+from fastrlf.compiled.types import Booleans, Complexes, Floats, Integers
+from fastrlf.errors import FastrlfError
+from fastrlf.io.grid_model.components import Dataset, DatasetError, HostError
+from fastrlf.io.grid_model.fields import TAP_REGULATOR, THREE_WINDING
+from fastrlf.io.grid_model.grid import Grid
+from fastrlf.io.grid_model.records import TINY
+from fastrlf.io.grid_model.transformers import tap_direction, tap_range
 
-STRATEGIES = ("disabled", "any_valid_tap", "min_voltage_tap", "max_voltage_tap", "fast_any_tap")
-Batches = Callable[[Mapping[Key, Change], Array], Iterator[tuple[Array, Solved]]]
+Solver = Callable[[Changes, Integers], Iterator[SolvedBatch]]
 
-
-class _Regulator(NamedTuple):
-    name: str  # of its transformer's component
-    row: int
-    side: int
-    low: float
-    high: float
-    up: int  # the step that raises the voltage
+_UNREGULATED_LENGTH = 1e-9  # next to none, as SciPy takes a length of 0 for no branch
 
 
-def regulators_of(data: Dataset) -> list[_Regulator]:
-    own, found = data[REGULATOR], []
-    objects = own.need("regulated_object")
-    own.require(
-        np.triu(objects[:, None] == objects, 1).sum(axis=0) == 0,
-        "its transformer has a regulator already",
-        "PowerGridError",
+class Strategy(StrEnum):
+    DISABLED = "disabled"
+    ANY_VALID = "any_valid_tap"  # step from the present tap to the first in the band
+    MIN_VOLTAGE = "min_voltage_tap"
+    MAX_VOLTAGE = "max_voltage_tap"
+    FAST_ANY = "fast_any_tap"  # bisect
+
+
+class Regulator(NamedTuple):
+    component: str  # of its transformer
+    row: int  # of its transformer
+    control_side: int
+    lowest: float  # position
+    highest: float
+    raising_step: int  # 1 or -1: the change of position that raises the controlled voltage
+
+    def terminal(self, grid: Grid) -> tuple[int, int]:
+        """The branch and the end at which it measures."""
+        branch = grid.branch_rows[self.component].start + self.row
+        if self.component == THREE_WINDING:
+            return branch + self.control_side * grid.dataset[THREE_WINDING].size, 0
+        return branch, self.control_side
+
+
+def regulators_of(dataset: Dataset) -> list[Regulator]:
+    """The dataset's tap regulators, checked."""
+    regulators = dataset[TAP_REGULATOR]
+    transformer_ids = regulators.need("regulated_object")
+    is_first = np.zeros(regulators.size, bool)
+    is_first[np.unique(transformer_ids, return_index=True)[1]] = True
+    regulators.require(is_first, "its transformer has a regulator already")
+
+    has_three_windings = np.isin(transformer_ids, dataset[THREE_WINDING].ids)
+    control_sides = regulators.need_code("control_side", 3)
+    regulators.require(
+        has_three_windings | (control_sides < 2),
+        "control_side must be 0 or 1",
+        HostError.UNKNOWN_CODE,
     )
-    for target, side in zip(
-        objects.tolist(), own.need("control_side").astype(int).tolist(), strict=True
-    ):
-        name = THREE_WINDING if target in data[THREE_WINDING].ids else "transformer"
-        try:
-            unit, row = data[name], int(data.rows(name, np.array([target]))[0])
-        except FaultyError as error:
-            raise FaultyError(
-                str(error), error.kind.replace("IDWrongType", "InvalidRegulatedObject")
-            ) from None
-        direction = 1 if unit.get("tap_max")[row] > unit.get("tap_min")[row] else -1
-        low, high = tap_range(unit)[:, row]
-        up = direction * (1 if unit.get("tap_side")[row] == side else -1)
-        found.append(_Regulator(name, row, side, low, high, up))
-    return found
+    components = np.where(has_three_windings, THREE_WINDING, "transformer").tolist()
+    return [
+        _regulator(dataset, *settings)
+        for settings in zip(components, transformer_ids, control_sides.tolist(), strict=True)
+    ]
 
 
-def _terminal(prepared: Prepared, each: _Regulator) -> tuple[int, int]:
-    """The branch and the end where it measures."""
-    first = prepared.grid.rows[each.name].start + each.row
-    if each.name == THREE_WINDING:
-        return first + each.side * prepared.grid.data[each.name].size, 0
-    return first, each.side
+def _regulator(dataset: Dataset, name: str, transformer_id: float, control_side: int) -> Regulator:
+    try:
+        row = int(dataset.rows(name, np.array([transformer_id]))[0])
+    except DatasetError as error:
+        if error.host_error is HostError.ID_WRONG_TYPE:
+            error.host_error = HostError.INVALID_REGULATED_OBJECT
+        raise
+    transformers = dataset[name]
+    lowest, highest = tap_range(transformers)[:, row]
+    # More turns raise the voltage of their own side, and lower that of the others.
+    is_tap_on_control_side = transformers.get("tap_side")[row] == control_side
+    raising_step = tap_direction(transformers)[row] * (1 if is_tap_on_control_side else -1)
+    return Regulator(name, row, control_side, lowest, highest, raising_step)
 
 
-def _ranks(prepared: Prepared, regulators: list[_Regulator], is_on: Array) -> Floats:
-    """How many regulated transformers lie between each and a source; inf if it cannot act."""
+def _distances(grid: Grid, arcs: Integers, lengths: Floats, directed: bool) -> Floats:
+    """From the nearest source to each node, along (2, arcs). Infinite where none reaches."""
     from scipy.sparse import coo_array, csgraph
 
-    grid, terminals = prepared.grid, [_terminal(prepared, each) for each in regulators]
-    lengths, closed = np.full(grid.ends.shape[1], 1e-9), grid.closed[0] & grid.closed[1]
-    lengths[[branch for (branch, _), on in zip(terminals, is_on, strict=True) if on]] = 1
-    ends, first = np.unique(np.sort(grid.ends[:, closed], axis=0), axis=1, return_index=True)
-    graph = coo_array(
-        (lengths[closed][first], tuple(ends.astype(np.int32))), (len(grid.kv),) * 2
-    ).tocsr()
-    far = csgraph.dijkstra(graph, False, grid.at["source"][grid.sources], min_only=True)
-    found = [
-        far[grid.ends[:, branch]].min() if closed[branch] else np.inf for branch, _ in terminals
-    ]
-    return np.where(is_on, np.rint(found), np.inf)
+    arcs, kept = np.unique(arcs, axis=1, return_index=True)  # SciPy would add parallel ones up
+    graph = coo_array((lengths[kept], tuple(arcs.astype(np.int32))), (len(grid.kv),) * 2)
+    return csgraph.dijkstra(graph.tocsr(), directed, grid.sources.nodes, min_only=True)
 
 
-def _errors(solved: Solved, regulators: list[_Regulator]) -> Floats:
-    """(scenarios, regulators): 1 above the band, -1 below it, and else 0."""
-    grid, found = solved.grid, []
-    u_set, band, r, x = (
-        solved.column((REGULATOR, key))
-        for key in ("u_set", "u_band", "line_drop_compensation_r", "line_drop_compensation_x")
+def _ranks(grid: Grid, regulators: Sequence[Regulator], is_on: Booleans) -> Floats:
+    """How many regulated transformers lie between each and a source. Infinite if it cannot act."""
+    branches, control_ends = np.transpose([regulator.terminal(grid) for regulator in regulators])
+    is_closed = grid.closed[0] & grid.closed[1]
+    lengths = np.full(grid.branch_count, _UNREGULATED_LENGTH)
+    lengths[branches[is_on]] = 1
+    arcs = np.sort(grid.ends[:, is_closed], axis=0)
+    distances = _distances(grid, arcs, lengths[is_closed], directed=False)
+
+    can_act = is_on & is_closed[branches]
+    to_controlled = distances[grid.ends[control_ends, branches]]
+    to_opposite = distances[grid.ends[1 - control_ends, branches]]
+    if (can_act & (to_controlled < to_opposite)).any():
+        _require_fed_from_opposite(grid, branches, control_ends, can_act)
+    return np.where(can_act, np.rint(np.minimum(to_controlled, to_opposite)), np.inf)
+
+
+def _require_fed_from_opposite(
+    grid: Grid, branches: Integers, control_ends: Integers, can_act: Booleans
+) -> None:
+    """Refuse, as the host does, a regulator whose only supply comes from the side it controls."""
+    can_leave = np.tile(grid.closed.all(axis=0), (2, 1))  # by each end of each branch
+    can_leave[control_ends[can_act], branches[can_act]] = False
+    arcs = np.array([grid.ends[can_leave], grid.ends[::-1][can_leave]])
+    is_fed = np.isfinite(_distances(grid, arcs, np.ones(arcs.shape[1]), directed=True))
+    is_controlled_fed = is_fed[grid.ends[control_ends, branches]]
+    is_opposite_fed = is_fed[grid.ends[1 - control_ends, branches]]
+    grid.dataset[TAP_REGULATOR].require(
+        ~(can_act & is_controlled_fed & ~is_opposite_fed),
+        "it controls the side that feeds its transformer, which no tap can; correct control_side",
+        HostError.INVALID_TAP_CONTROL,
     )
-    z = np.nan_to_num(r) + 1j * np.nan_to_num(x)
-    for k, each in enumerate(regulators):
-        branch, end = _terminal(solved.prepared, each)
-        *tables, first, is_on = solved.terminals([branch], end)
-        p, q = (1e6 * is_on * each[:, first[0] :][:, : solved.width] for each in tables)
-        node = grid.ends[end, branch]
-        u = solved.vm[:, node].reshape(p.shape) * grid.kv[node] * 1e3
-        # Both are turned so that the voltage is real. The current runs into the transformer,
-        # and with three phases the host takes a third of the drop.
-        found.append(np.abs(u + z[..., k, None] * (p - 1j * q) / (u + 1e-300)).mean(axis=1))
-    gap = np.transpose(found) - u_set
-    return np.sign(gap) * (np.abs(gap) > band / 2)
 
 
-class Search:
-    """`changes` ends with the taps that were found, and `acts` tells which regulators had a say."""
+def _compensated_volts(batch: SolvedBatch, regulator: Regulator, z_ohm: Complexes) -> Floats:
+    """In each scenario, the mean over the phases of |U + Z I| at the regulator's terminal."""
+    branch, end = regulator.terminal(batch.grid)
+    flows = batch.terminal_flows(np.array([branch]), end)
+    phases = flows.columns[0] + np.arange(batch.phase_count)
+    power = 1e6 * flows.is_on * (flows.p_mw[:, phases] + 1j * flows.q_mvar[:, phases])
+    node = batch.grid.ends[end, branch]
+    volts = batch.vm_pu[:, node].reshape(power.shape) * batch.grid.kv[node] * 1e3
+    # Both phasors are turned so that the voltage is real. The current runs into the transformer,
+    # and with three phases the host takes a third of the drop.
+    drop = z_ohm[..., None] * power.conj() / (volts + TINY)
+    return np.abs(volts + drop).mean(axis=1)
+
+
+def _sides_of_band(batch: SolvedBatch, regulators: Sequence[Regulator]) -> Floats:
+    """(scenarios, regulators): 1 above the band, -1 below it, and 0 within it."""
+
+    def setting(attribute: str) -> Floats:
+        return batch.column((TAP_REGULATOR, attribute))
+
+    resistance = np.nan_to_num(setting("line_drop_compensation_r"))
+    z_ohm = resistance + 1j * np.nan_to_num(setting("line_drop_compensation_x"))
+    volts = [
+        _compensated_volts(batch, regulator, z_ohm[..., position])
+        for position, regulator in enumerate(regulators)
+    ]
+    excess = np.transpose(volts) - setting("u_set")
+    return np.nan_to_num(np.sign(excess) * (np.abs(excess) > setting("u_band") / 2))
+
+
+class TapSearch:
+    """Moves the taps until every regulator is in its band or at its last position.
+
+    Attributes:
+        changes: Those that it was given, with the taps that it found.
+        positions: (scenarios, regulators), those taps.
+        is_acting: (scenarios, regulators), whether each is on and has a supply.
+        errors: By scenario, where the search itself failed.
+    """
 
     def __init__(
-        self, data: Dataset, changes: Mapping[Key, Change], count: int, batches: Batches
+        self, dataset: Dataset, changes: Changes, scenario_count: int, solve: Solver
     ) -> None:
-        self._data, self._batches, self._own = data, batches, regulators_of(data)
-        self.changes, every = dict(changes), slice(None)
-        self._low, self._high, self._up = np.array([each[3:] for each in self._own]).T
+        self._solve = solve
+        self._scenarios = np.arange(scenario_count)
+        self._regulators = regulators_of(dataset)
+        self._lowest = np.array([regulator.lowest for regulator in self._regulators])
+        self._highest = np.array([regulator.highest for regulator in self._regulators])
+        self._raising_step = np.array([regulator.raising_step for regulator in self._regulators])
 
-        def column(key: Key) -> Floats:
-            own = present(data, key)
-            if key in changes:
-                return np.array(changes[key].whole(own, every))
-            return np.tile(own, (count, 1))
+        updates = Updates(scenario_count, dict(changes), {})
+        self.changes = updates.changes
+        for name in {regulator.component for regulator in self._regulators}:
+            stated = updates.column(dataset, (name, "tap_pos"))
+            writable = np.where(np.isnan(stated), dataset[name].get("tap_nom", 0), stated)
+            self.changes[name, "tap_pos"] = Change(np.arange(dataset[name].size), writable)
+        self.positions = self._within_range(np.transpose(self._tap_columns()))
+        self.is_acting: Booleans = updates.column(dataset, (TAP_REGULATOR, "status")) != 0
+        self.errors: dict[int, FastrlfError] = {}
+        self._ranks = np.full(self.positions.shape, np.inf)
 
-        for name in {each.name for each in self._own}:
-            values = column((name, "tap_pos"))
-            values = np.where(np.isnan(values), data[name].get("tap_nom", 0), values)
-            self.changes[name, "tap_pos"] = Change(np.arange(data[name].size), values)
-        stated = [self.changes[each.name, "tap_pos"].values[:, each.row] for each in self._own]
-        self.taps = np.clip(np.transpose(stated), self._low, self._high)
-        self.acts = column((REGULATOR, "status")) != 0
-        self._ranks = np.full(self.taps.shape, np.inf)
-        self.hunting = np.zeros(count, bool)
+    def run(self, strategy: Strategy) -> None:
+        self._rank_regulators()
+        if strategy in (Strategy.ANY_VALID, Strategy.FAST_ANY):
+            self._settle(bisects=strategy is Strategy.FAST_ANY)
+            return
+        # Start from the extreme voltage, so that each stops at the first position in its band.
+        voltage_sign = 1 if strategy is Strategy.MAX_VOLTAGE else -1
+        preferred_step = voltage_sign * self._raising_step * self.is_acting
+        whole_range = self._highest - self._lowest
+        self.positions = self._within_range(self.positions + preferred_step * whole_range)
+        self._settle(bisects=False)
+        if preferred_step.any():  # the others' moves may have left room for one more step
+            self.positions = self._within_range(self.positions + preferred_step)
+            self._settle(bisects=False)
 
-    def _measure(self, scenarios: Array, is_first: bool = False) -> Floats:
-        for k, each in enumerate(self._own):
-            self.changes[each.name, "tap_pos"].values[:, each.row] = self.taps[:, k]
-        errors = np.zeros(self.taps.shape)
-        for rows, solved in self._batches(self.changes, scenarios):
-            errors[rows] = np.nan_to_num(_errors(solved, self._own))
-            if is_first and len(solved.grid.sources):
-                for is_on in np.unique(self.acts[rows], axis=0):
-                    alike = rows[(self.acts[rows] == is_on).all(axis=1)]
-                    self._ranks[alike] = _ranks(solved.prepared, self._own, is_on)
-        return errors * self.acts
+    def _within_range(self, positions: Floats) -> Floats:
+        return np.clip(positions, self._lowest, self._highest)
 
-    def _settle(self, scenarios: Array, bisects: bool) -> None:
-        """Of the regulators that want to move, those nearest a source go first."""
-        low, high = np.broadcast_arrays(self._low, self._high, self.taps)[:2]
-        low, high, seen = low.copy(), high.copy(), set[tuple[int, bytes]]()
+    def _tap_columns(self) -> list[Floats]:
+        """For each regulator, a view of its tap in the changes."""
+        return [
+            self.changes[regulator.component, "tap_pos"].values[:, regulator.row]
+            for regulator in self._regulators
+        ]
+
+    def _solved_at_positions(self, scenarios: Integers) -> Iterator[SolvedBatch]:
+        for column, positions in zip(self._tap_columns(), self.positions.T, strict=True):
+            column[:] = positions
+        return self._solve(self.changes, scenarios)
+
+    def _rank_regulators(self) -> None:
+        for batch in self._solved_at_positions(self._scenarios):
+            if not batch.has_source:
+                continue
+            statuses = self.is_acting[batch.scenarios]
+            for is_on in np.unique(statuses, axis=0):
+                alike = batch.scenarios[(statuses == is_on).all(axis=1)]
+                try:
+                    self._ranks[alike] = _ranks(batch.grid, self._regulators, is_on)
+                except DatasetError as error:
+                    self.errors |= dict.fromkeys(alike.tolist(), as_host_error(error))
+        self.is_acting &= np.isfinite(self._ranks)
+
+    def _wanted_steps(self, scenarios: Integers) -> Floats:
+        """(all scenarios, regulators): the step towards the band. It is 0 in other scenarios."""
+        sides = np.zeros(self.positions.shape)
+        for batch in self._solved_at_positions(scenarios):
+            sides[batch.scenarios] = _sides_of_band(batch, self._regulators)
+        return -sides * self._raising_step * self.is_acting
+
+    def _settle(self, bisects: bool) -> None:
+        """In each round, those nearest a source move, among the regulators that want to."""
+        scenarios = self._without_failed(self._scenarios)
+        # The range in which bisection looks for each regulator's position.
+        lower = np.broadcast_to(self._lowest, self.positions.shape)
+        upper = np.broadcast_to(self._highest, self.positions.shape)
+        visited: set[tuple[int, bytes]] = set()
         while len(scenarios):
-            way = -self._measure(scenarios) * self._up
-            wanted = np.clip(self.taps + way, self._low, self._high)
+            steps = self._wanted_steps(scenarios)
+            targets = self._within_range(self.positions + steps)
             if bisects:
-                low, high = np.where(way > 0, self.taps, low), np.where(way < 0, self.taps, high)
-                middle = np.where(
-                    self._up > 0, np.ceil((low + high) / 2), np.floor((low + high) / 2)
-                )
-                wanted = np.where((way != 0) & ((middle - self.taps) * way > 0), middle, wanted)
-            ranks = np.where(wanted != self.taps, self._ranks, np.inf)
-            moves = (ranks == ranks.min(axis=1, keepdims=True)) & (wanted != self.taps)
-            behind = self._ranks > ranks.min(axis=1, keepdims=True)
-            low, high = np.where(behind, self._low, low), np.where(behind, self._high, high)
-            for row in scenarios.tolist():
-                state = row, np.array([self.taps[row], low[row], high[row]]).tobytes()
-                self.hunting[row] |= state in seen
-                seen.add(state)
-            self.taps = np.where(moves, wanted, self.taps)
-            scenarios = np.flatnonzero(moves.any(axis=1) & ~self.hunting)
+                lower = np.where(steps > 0, self.positions, lower)
+                upper = np.where(steps < 0, self.positions, upper)
+                middle = self._middle(lower, upper)
+                targets = np.where((middle - self.positions) * steps > 0, middle, targets)
 
-    def run(self, scenarios: Array, strategy: str) -> None:
-        self._measure(scenarios, is_first=True)
-        self.acts &= np.isfinite(self._ranks)
-        push = {"min_voltage_tap": -1, "max_voltage_tap": 1}.get(strategy, 0) * self._up * self.acts
-        self.taps = np.clip(self.taps + 256 * push, self._low, self._high)
-        self._settle(scenarios, strategy == "fast_any_tap")
-        if push.any():  # the others' moves may have left room for one more step
-            self.taps = np.clip(self.taps + push, self._low, self._high)
-            self._settle(scenarios[~self.hunting[scenarios]], False)
+            wants_to_move = targets != self.positions
+            moving_rank = np.where(wants_to_move, self._ranks, np.inf).min(axis=1, keepdims=True)
+            moves = wants_to_move & (self._ranks == moving_rank)
+            must_start_anew = self._ranks > moving_rank  # their voltages are about to shift
+            lower = np.where(must_start_anew, self._lowest, lower)
+            upper = np.where(must_start_anew, self._highest, upper)
+
+            self._note_hunting(scenarios, np.hstack([self.positions, lower, upper]), visited)
+            self.positions = np.where(moves, targets, self.positions)
+            scenarios = self._without_failed(np.flatnonzero(moves.any(axis=1)))
+
+    def _middle(self, lower: Floats, upper: Floats) -> Floats:
+        """Rounded towards the higher voltage, as in the host."""
+        middle = (lower + upper) / 2
+        return np.where(self._raising_step > 0, np.ceil(middle), np.floor(middle))
+
+    def _note_hunting(
+        self, scenarios: Integers, states: Floats, visited: set[tuple[int, bytes]]
+    ) -> None:
+        """A search that comes back to a state would go round for ever."""
+        for scenario in scenarios.tolist():
+            visit = scenario, states[scenario].tobytes()
+            if visit in visited:
+                self.errors[scenario] = convergence_error(
+                    HostError.TOO_MANY_ITERATIONS,
+                    "the taps hunt, as no position lies within a band; widen u_band",
+                )
+            visited.add(visit)
+
+    def _without_failed(self, scenarios: Integers) -> Integers:
+        return scenarios[~np.isin(scenarios, list(self.errors))] if self.errors else scenarios

@@ -1,283 +1,222 @@
-"""A dataset as a balanced or an unbalanced network. Its nodes come first, and junctions follow."""
+"""A dataset's nodes, branches and appliances, as both kinds of network need them.
 
+Values are per unit on 1 MVA and the nodes' rated voltages. An appliance is power-grid-model's word
+for what stands at one node: a load, a generator, a shunt or a source.
+"""
+
+from enum import IntEnum
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.io.grid_model import branches
-from fastrlf.io.grid_model.branches import Section
-from fastrlf.io.grid_model.components import SIGNS, THREE_WINDING, TWO_SIDED, Dataset, FaultyError
-from fastrlf.network import Network, UnbalancedNetwork
-from fastrlf.network.internal import from_columns
-from fastrlf.network.matrices import POSITIVE_SEQUENCE, ROOT_3, in_phases
+from fastrlf.compiled.types import Array, Booleans, Complexes, Floats, Integers
+from fastrlf.io.grid_model import branches, transformers
+from fastrlf.io.grid_model.branches import Sections
+from fastrlf.io.grid_model.components import Dataset, DatasetError, HostError
+from fastrlf.io.grid_model.fields import DEMAND_SIGNS, POWERS, THREE_WINDING, TWO_SIDED
+from fastrlf.network.matrices import in_phases
 
-_PHASES = np.arange(3)
-EXPONENTS = np.array([0, 2, 1])  # of the voltage, by a load's type
+APPLIANCES = (*DEMAND_SIGNS, "shunt", "source")
+# What an input may leave for the updates to give, and what stands in for it until then.
+SET_POINTS = {
+    **{(name, power): 0.0 for name in DEMAND_SIGNS for power in POWERS},
+    ("source", "u_ref"): 1.0,
+}
+# No source is taken as stiffer than this, which changes no digit and keeps its admittance in range.
+LEAST_SOURCE_IMPEDANCE_PU = 1e-20
+
+_SAME_VOLTAGE = 1e-8  # the share by which the host lets the nodes of a line differ
+_USUAL_SK_VA = 1e10
+_USUAL_RX_RATIO = 0.1
+_SECTIONS = {
+    "line": branches.line_sections,
+    "asym_line": branches.asym_line_sections,
+    "link": branches.link_sections,
+    "generic_branch": branches.generic_sections,
+    "transformer": transformers.transformer_sections,
+}
 
 
-def stated_power(data: Dataset, name: str, key: str) -> Floats:
-    """In W or var. A value that only updates give is 0 until then."""
-    values = data[name].get(key, 0)
-    is_whole = values.ndim == 2 or not name.startswith("asym")
-    return values if is_whole else np.zeros((data[name].size, 3))
+class LoadType(IntEnum):
+    CONSTANT_POWER = 0
+    CONSTANT_IMPEDANCE = 1
+    CONSTANT_CURRENT = 2
+
+
+class Sources(NamedTuple):
+    """The sources that are on."""
+
+    names: list[str]
+    nodes: Integers
+    z: Complexes
+    vm_pu: Floats
+    va_degree: Floats
+
+
+def stated_column(dataset: Dataset, name: str, attribute: str) -> Floats:
+    """An attribute of a component, with stand-ins for the set points that are not given."""
+    return dataset[name].get(attribute, SET_POINTS.get((name, attribute), np.nan))
+
+
+def powers_per_element(name: str) -> int:
+    """How many values of P a load or a generator states."""
+    return 3 if name.startswith("asym") else 1
 
 
 class Grid:
-    """`rows` tells which branches stand for each component, and `ends` has their two nodes."""
+    """A checked dataset, in which nodes and branches go by their positions.
 
-    def __init__(self, data: Dataset, hertz: float) -> None:
-        self.data, self.count = data, data["node"].size
-        self.kv = data["node"].need("u_rated", positive=True) / 1e3
-        self.rows: dict[str, slice] = {}
-        self._sections: list[Section] = []
-        self.ends, self.closed = np.zeros((2, 0), np.int64), np.zeros((2, 0), bool)
-        self._rates: list[Floats] = []  # (MVA, kA)
-        for name in (name for name in TWO_SIDED if data[name].size):
-            own = data[name]
-            ends = np.array([data.nodes(name, f"{end}_node") for end in ("from", "to")])
-            if name.endswith("line"):
-                own.require(
-                    np.isclose(self.kv[ends[0]], self.kv[ends[1]], 1e-8, 0),
-                    "its nodes differ in u_rated",
-                    "ConflictVoltage",
-                )
-            closed = [own.need(f"{end}_status") != 0 for end in ("from", "to")]
-            section = getattr(branches, name)(own, self.kv[ends], hertz)
-            self._add(name, ends, closed, section, own.get("sn", 0))
-        if (own := data[THREE_WINDING]).size:
-            outer = np.concatenate([data.nodes(THREE_WINDING, f"node_{k}") for k in "123"])
-            ends = np.array([outer, np.tile(self._junctions(self.kv[outer[: own.size]]), 3)])
-            closed = [
-                np.concatenate([own.need(f"status_{k}") != 0 for k in "123"]),
-                np.ones(len(outer), bool),
-            ]
-            rated = np.concatenate([own.need(f"sn_{k}", positive=True) for k in "123"])
-            self._add(
-                THREE_WINDING, ends, closed, branches.three_winding(own, self.kv[ends]), rated
-            )
-        self.at = {name: data.nodes(name) for name in (*SIGNS, "shunt", "source")}
-        self.on = {name: data[name].need("status") != 0 for name in self.at}
-        self.kinds = {name: data[name].need("type").astype(int) for name in SIGNS}
-        for name, kinds in self.kinds.items():
-            data[name].require(
-                np.isin(kinds, range(3)), "its type must be 0, 1 or 2", "MissingCaseForEnumError"
-            )
-        self.sources = np.flatnonzero(self.on["source"])
+    A three-winding transformer is three branches, from its nodes to a star point.
 
-    def _junctions(self, kv: Floats) -> Array:
-        self.kv = np.append(self.kv, kv)
-        return np.arange(len(self.kv) - len(kv), len(self.kv))
+    Attributes:
+        kv: The rated voltage of each node, and then of each star point.
+        branch_rows: Which branches stand for each component. `sections` is in the same order.
+        ends: (2, branches), the nodes at the from and the to end.
+        closed: (2, branches), whether each end is connected.
+        rate_mva: The rating of each branch, or 0. Likewise `rate_ka`.
+        nodes_of: For each kind of appliance, the node of each.
+        is_on: For each kind of appliance, the status of each.
+        load_types: For each kind of load and generator, the `LoadType` of each.
+        source_rows: The sources that are on.
+    """
 
-    def _add(
-        self, name: str, ends: Array, closed: list[Array], section: Section, watts: Floats
+    def __init__(self, dataset: Dataset, frequency_hz: float) -> None:
+        self.dataset = dataset
+        self.node_count = dataset["node"].size
+        self.kv = dataset["node"].need("u_rated", positive=True) / 1e3
+
+        self.branch_rows: dict[str, slice] = {}
+        self.sections: list[Sections] = []
+        self.ends: Integers = np.zeros((2, 0), np.int64)
+        self.closed: Booleans = np.zeros((2, 0), bool)
+        self.rate_mva: Floats = np.zeros(0)
+        self.rate_ka: Floats = np.zeros(0)
+        for name in TWO_SIDED:
+            if dataset[name].size:
+                self._add_two_sided(name, frequency_hz)
+        if dataset[THREE_WINDING].size:
+            self._add_three_winding()
+
+        self.nodes_of = {name: dataset.node_rows(name) for name in APPLIANCES}
+        self.is_on = {name: dataset[name].need("status") != 0 for name in APPLIANCES}
+        self.load_types = {
+            name: dataset[name].need_code("type", len(LoadType)) for name in DEMAND_SIGNS
+        }
+        self.source_rows = np.flatnonzero(self.is_on["source"])
+
+    def _add_two_sided(self, name: str, frequency_hz: float) -> None:
+        component = self.dataset[name]
+        ends = np.array([self.dataset.node_rows(name, f"{end}_node") for end in ("from", "to")])
+        kv = self.kv[ends]
+        if name in ("line", "asym_line"):
+            is_level = np.abs(kv[0] - kv[1]) <= _SAME_VOLTAGE * kv[1]
+            component.require(is_level, "its nodes differ in u_rated", HostError.CONFLICT_VOLTAGE)
+        self._add_branches(
+            name,
+            ends,
+            closed=np.array([component.need(f"{end}_status") != 0 for end in ("from", "to")]),
+            sections=_SECTIONS[name](component, kv, frequency_hz),
+            rate_mva=component.get("sn", 0) / 1e6,
+            rate_ka=component.get("i_n", 0) / 1e3,
+        )
+
+    def _add_three_winding(self) -> None:
+        units = self.dataset[THREE_WINDING]
+        nodes = np.array([self.dataset.node_rows(THREE_WINDING, f"node_{side}") for side in "123"])
+        star_points = len(self.kv) + np.arange(units.size)
+        self.kv = np.append(self.kv, self.kv[nodes[0]])
+        ends = np.array([nodes.ravel(), np.tile(star_points, 3)])
+        is_connected = np.concatenate([units.need(f"status_{side}") != 0 for side in "123"])
+        self._add_branches(
+            THREE_WINDING,
+            ends,
+            closed=np.array([is_connected, np.ones_like(is_connected)]),
+            sections=transformers.three_winding_sections(units, self.kv[ends]),
+            rate_mva=np.concatenate([units.need(f"sn_{side}") for side in "123"]) / 1e6,
+            rate_ka=np.zeros(nodes.size),
+        )
+
+    def _add_branches(
+        self,
+        name: str,
+        ends: Integers,
+        closed: Booleans,
+        sections: Sections,
+        rate_mva: Floats,
+        rate_ka: Floats,
     ) -> None:
-        self.rows[name] = slice(self.ends.shape[1], self.ends.shape[1] + ends.shape[1])
-        self.ends, self.closed = np.hstack([self.ends, ends]), np.hstack([self.closed, closed])
-        self._sections.append(section)
-        self._rates.append(
-            np.array([watts / 1e6, np.resize(self.data[name].get("i_n", 0), len(watts)) / 1e3])
-        )
+        self.branch_rows[name] = slice(self.branch_count, self.branch_count + ends.shape[1])
+        self.sections.append(sections)
+        self.ends = np.hstack([self.ends, ends])
+        self.closed = np.hstack([self.closed, closed])
+        self.rate_mva = np.append(self.rate_mva, rate_mva)
+        self.rate_ka = np.append(self.rate_ka, rate_ka)
 
-    def _names(self) -> list[str]:
-        sides = {THREE_WINDING: (" 1", " 2", " 3")}
-        return [
-            f"{name} {k}{side}"
-            for name in self.rows
-            for side in sides.get(name, ("",))
-            for k in self.data[name].ids.tolist()
-        ]
+    @property
+    def branch_count(self) -> int:
+        return self.ends.shape[1]
 
-    def source_values(self) -> tuple[Array, Floats, Floats]:
-        """Of those that are on: the impedance, the voltage and its angle."""
-        if not len(self.sources):
-            raise FaultyError("no source is switched on; give one the status 1")
-        own, rows = self.data["source"], self.sources
-        ratio = own.get("rx_ratio", 0.1)
-        own.require((own.get("u_ref") > 0) | ~self.on["source"], "u_ref must be a positive number")
-        z = 1e6 / own.get("sk", 1e10) * (ratio + 1j) / np.hypot(ratio, 1)
-        return z[rows], own.get("u_ref")[rows], np.degrees(own.get("u_ref_angle", 0))[rows]
-
-    def shunt_admittance(self, sequence: int) -> Array:
-        own = self.data["shunt"]
-        siemens = own.need(f"g{sequence}") + 1j * own.need(f"b{sequence}")
-        return siemens * self.kv[self.at["shunt"]] ** 2 * self.on["shunt"]
+    def branch_names(self) -> list[str]:
+        """Such as "line 3", or "three_winding_transformer 8 2" for the arm of side 2."""
+        names = []
+        for name in self.branch_rows:
+            ids = self.dataset[name].ids.tolist()
+            for side in (" 1", " 2", " 3") if name == THREE_WINDING else ("",):
+                names += [f"{name} {element_id}{side}" for element_id in ids]
+        return names
 
     @cached_property
-    def load_buses(self) -> tuple[dict[str, Array], Array, Array]:
-        """The bus of each load; and the node and the type of each bus.
-
-        A bus has one law, so loads of a second type get a bus of their own beside their node's.
-        """
-        keys = [3 * self.at[name] + self.kinds[name] for name in SIGNS]
-        pairs = np.unique(np.concatenate(keys))
-        is_further = np.diff(pairs // 3, prepend=-1) == 0
-        buses = np.where(is_further, self.count + np.cumsum(is_further) - 1, pairs // 3)
-        nodes = np.append(np.arange(self.count), pairs[is_further] // 3)
-        kinds = np.zeros(len(nodes), int)
-        kinds[buses] = pairs % 3
-        return (
-            {name: buses[pairs.searchsorted(own)] for name, own in zip(SIGNS, keys, strict=True)},
-            nodes,
-            kinds,
+    def sources(self) -> Sources:
+        rows = self.source_rows
+        if not len(rows):
+            raise DatasetError("no source is switched on; give one the status 1")
+        component = self.dataset["source"]
+        short_circuit_va = self._source_values("sk", _USUAL_SK_VA)
+        rx_ratio = component.get("rx_ratio", _USUAL_RX_RATIO)
+        component.require(np.isfinite(rx_ratio) | ~self.is_on["source"], "rx_ratio must be finite")
+        z: Array = 1e6 / short_circuit_va * (rx_ratio[rows] + 1j) / np.hypot(rx_ratio[rows], 1)
+        return Sources(
+            names=[f"source {source_id}" for source_id in component.ids[rows].tolist()],
+            nodes=self.nodes_of["source"][rows],
+            z=z,
+            vm_pu=self._source_values("u_ref", SET_POINTS["source", "u_ref"]),
+            va_degree=np.degrees(component.get("u_ref_angle", 0)[rows]),
         )
 
-    def columns_of(self, name: str, symmetric: bool) -> Array:
-        """For each power that a component states, its entry among the network's loads."""
-        width = 3 if name.startswith("asym") else 1
-        if symmetric:
-            return self.load_buses[0][name].repeat(width)
-        before = list(SIGNS)[: list(SIGNS).index(name)]
-        first = sum(self.data[each].size * (3 if each.startswith("asym") else 1) for each in before)
-        return first + np.arange(self.data[name].size * width)
-
-    def weights(self, name: str) -> Floats:
-        return (SIGNS[name] * 1e-6 * self.on[name]).repeat(3 if name.startswith("asym") else 1)
-
-    def _loads(self, symmetric: bool, size: int) -> dict[str, Any]:
-        at = np.concatenate([self.columns_of(name, symmetric) for name in SIGNS])
-        weights = np.concatenate(list(map(self.weights, SIGNS)))
-        found = {}
-        for key, own in (("p_load_mw", "p_specified"), ("q_load_mvar", "q_specified")):
-            stated = [stated_power(self.data, name, own).ravel() for name in SIGNS]
-            found[key] = np.bincount(at, weights * np.concatenate(stated), size)
-        return found
-
-    def balanced(self, as_host: bool = False) -> Network:
-        """After the components' branches come the sources', and then ties of no impedance."""
-        (z_source, vm, va), (_, nodes, kinds) = self.source_values(), self.load_buses
-        ends = np.where(self.ends < self.count, self.ends, self.ends + len(nodes) - self.count)
-        extra = len(nodes) - self.count
-        kv = np.insert(self.kv, self.count, self.kv[nodes[self.count :]])
-        on = self.closed[0] | self.closed[1]
-        looped = (ends[0] == ends[1]) & self.closed.all(axis=0)
-        cut = (~self.closed & on) | [np.zeros_like(looped), looped]
-        at = self.at["source"][self.sources]
-        first, kv = len(kv), np.r_[kv, kv[ends[cut]], kv[at]]
-        ends[cut], behind = first + np.arange(cut.sum()), len(kv) - len(at) + np.arange(len(at))
-        ties = [nodes[self.count :], self.count + np.arange(extra)]
-        further = np.c_[[behind, at], ties, ends[:, looped]].astype(int)
-        ids = np.append(
-            self.data["node"].ids, self.data["node"].ids.max() + 1 + np.arange(len(kv) - self.count)
+    def _source_values(self, attribute: str, default: float) -> Floats:
+        """An attribute of the sources that are on, which must be positive."""
+        component = self.dataset["source"]
+        values = component.get(attribute, default)
+        is_valid = np.isfinite(values) & (values > 0)
+        component.require(
+            is_valid | ~self.is_on["source"], f"{attribute} must be a positive number"
         )
-        sections = [each.as_host() if as_host and each.as_host else each for each in self._sections]
-        z, y, ratio = (
-            np.concatenate(
-                [np.broadcast_to(each[:3][k], len(each.z)) for each in sections]
-                + [np.full(further.shape[1], k == 2)]
-            )
-            + 0j
-            for k in range(3)
-        )
-        z[len(on) :][: len(at)] = z_source * np.maximum(1e-20 / np.abs(z_source), 1)
-        shunt = self.shunt_admittance(1)
-        rates = np.hstack([*self._rates, np.zeros((2, further.shape[1]))])
-        names = [f"source {k}" for k in self.data["source"].ids[self.sources]] + [
-            f"tie {k}" for k in range(further.shape[1] - len(at))
-        ]
-        return Network(
-            base_mva=1.0,
-            bus_ids=ids[: len(nodes)],
-            base_kv=kv[: len(nodes)],
-            junction_ids=ids[len(nodes) :],
-            junction_base_kv=kv[len(nodes) :],
-            branch_ids=self._names() + names,
-            from_bus=ids[np.append(ends[0], further[0])],
-            to_bus=ids[np.append(ends[1], further[1])],
-            in_service=np.append(on, np.ones(further.shape[1], bool)),
-            r_pu=z.real,
-            x_pu=z.imag,
-            b_pu=y.imag,
-            g_from_pu=y.real / 2,
-            g_to_pu=y.real / 2,
-            tap=np.abs(ratio),
-            shift_degree=np.degrees(np.angle(ratio)),
-            rate_mva=rates[0],
-            rate_from_ka=rates[1],
-            rate_to_ka=rates[1],
-            source_bus=ids[behind],
-            source_vm_pu=vm,
-            source_va_degree=va,
-            g_shunt_mw=np.bincount(self.at["shunt"], shunt.real, len(nodes)),
-            b_shunt_mvar=np.bincount(self.at["shunt"], shunt.imag, len(nodes)),
-            **{
-                f"const_{law}_{part}": 1.0 * (kinds == kind)
-                for law, kind in (("z", 1), ("i", 2))
-                for part in "pq"
-            },
-            **self._loads(True, len(nodes)),
-        )
+        return values[self.source_rows]
 
     @cached_property
-    def matrices(self) -> tuple[Array, Array, Array]:
-        """Between phases, of the branches, the shunts and the sources that are on."""
-        z = self.source_values()[0][:, None, None]
-        y1, y0 = (self.shunt_admittance(k)[:, None, None] for k in (1, 0))
-        sources = in_phases(
-            1 / z / self.data["source"].get("z01_ratio", 1)[self.sources, None, None], 1 / z, 1 / z
-        )
-        return (
-            np.concatenate([each.phases() for each in self._sections] + [np.zeros((0, 6, 6))]),
-            in_phases(y0, y1, y1),
-            sources,
-        )
+    def source_matrices(self) -> Complexes:
+        """The (sources, 3, 3) admittances between the phases of those that are on."""
+        positive = 1 / self.sources.z[:, None, None]
+        zero = positive / self._source_values("z01_ratio", 1)[:, None, None]
+        return in_phases(zero, positive, positive)
 
-    def unbalanced(self) -> UnbalancedNetwork:
-        """After the components' branches come the shunts."""
-        data, (y, shunts, sources), (_, vm, va) = self.data, self.matrices, self.source_values()
-        kv = self.kv[self.ends.T].repeat(3, 1)
-        at = self.at["shunt"]
-        feeds = self.at["source"][self.sources]
-        rates, none = np.hstack([*self._rates, np.zeros((2, 0))])[..., None], np.zeros(3 * len(at))
-        sources = sources * np.minimum(1e20 / np.abs(sources[:, :1, :1]), 1)  # as stiff as matters
-        widths = [3 if name.startswith("asym") else 1 for name in SIGNS]
-        nodes, kinds = (
-            np.concatenate(
-                [own[name].repeat(width) for name, width in zip(SIGNS, widths, strict=True)]
-            )
-            for own in (self.at, self.kinds)
-        )
-        legs = (3 * np.concatenate([self.at[name] for name in SIGNS])[:, None] + _PHASES).ravel()
-        return from_columns(
-            {
-                "bus_ids": [
-                    *map(str, data["node"].ids.tolist()),
-                    *(f"star {k}" for k in data[THREE_WINDING].ids),
-                ],
-                "base_kv": self.kv,
-                "node_bus": np.arange(len(self.kv)).repeat(3),
-                "node_number": np.tile(_PHASES + 1, len(self.kv)),
-                "branch_ids": self._names() + [f"shunt {k}" for k in data["shunt"].ids.tolist()],
-                "branch_size": np.repeat([6, 3], [len(y), len(at)]),
-                "is_shunt": np.repeat([False, True], [len(y), len(at)]),
-                "y_siemens": np.append(
-                    y / kv[:, :, None] / kv[:, None], shunts / self.kv[at, None, None] ** 2
-                ),
-                "conductor_node": (3 * np.append(self.ends.T, at)[:, None] + _PHASES).ravel(),
-                "conductor_terminal": np.append(np.tile([0, 0, 0, 1, 1, 1], len(y)), none),
-                "conductor_closed": np.append(self.closed.T.repeat(3), none + 1),
-                "conductor_rate_ka": np.append(rates[0] / ROOT_3 / kv + rates[1], none),
-                "source_ids": [f"source {k}" for k in data["source"].ids[self.sources]],
-                "source_size": np.full(len(feeds), 3),
-                "source_vm_pu": vm,
-                "source_va_degree": va,
-                "source_node": (3 * feeds[:, None] + _PHASES).ravel(),
-                "source_emf_kv": np.outer(self.kv[feeds] / ROOT_3, POSITIVE_SEQUENCE).ravel(),
-                "source_y_siemens": (sources / self.kv[feeds, None, None] ** 2).ravel(),
-                "load_ids": [
-                    f"{name} {k}{phase}"
-                    for name, width in zip(SIGNS, widths, strict=True)
-                    for k in data[name].ids.tolist()
-                    for phase in (("",), (" a", " b", " c"))[width > 1]
-                ],
-                "load_size": np.repeat(
-                    [3 // width for width in widths],
-                    [data[name].size * width for name, width in zip(SIGNS, widths, strict=True)],
-                ),
-                "load_legs": np.c_[legs, np.full(len(legs), -1)],
-                "load_kv": self.kv[nodes] / ROOT_3,
-                "load_model": np.array([1, 2, 5])[kinds],
-                **self._loads(False, len(nodes)),
-            }
-        )
+    def shunt_admittances(self, sequence: int) -> Complexes:
+        """Of each shunt in the sequence 0 or 1. One that is off has none."""
+        shunts = self.dataset["shunt"]
+        siemens = shunts.need(f"g{sequence}") + 1j * shunts.need(f"b{sequence}")
+        return siemens * self.kv[self.nodes_of["shunt"]] ** 2 * self.is_on["shunt"]
+
+    @cached_property
+    def shunt_matrices(self) -> Complexes:
+        """The (shunts, 3, 3) admittances between phases."""
+        positive = self.shunt_admittances(1)[:, None, None]
+        return in_phases(self.shunt_admittances(0)[:, None, None], positive, positive)
+
+    def demand_weights(self, name: str) -> Floats:
+        """For each power that a kind of load or generator states, the MW drawn for each W."""
+        return (DEMAND_SIGNS[name] * 1e-6 * self.is_on[name]).repeat(powers_per_element(name))
+
+    def demands(self, name: str, power: str) -> Floats:
+        """Each stated "p_specified" or "q_specified" of a component, as MW or Mvar drawn."""
+        return self.demand_weights(name) * stated_column(self.dataset, name, power).ravel()

@@ -1,7 +1,8 @@
 """Write results into power-grid-model's records, whose three phases make NumPy's loops too short.
 
 A target is (scenarios, elements, phases) with any strides, and empty if it is not wanted. A source
-has a row for each scenario, in which an element's phases lie side by side.
+has a row for each scenario, in which an element's phases lie side by side. Positions are unsigned,
+which spares Numba its test for negative ones.
 """
 
 import math
@@ -13,10 +14,12 @@ from fastrlf.compiled.jit import kernel
 from fastrlf.compiled.types import Array, InputFloats, StridedInput, StridedOutput, record
 
 _TOPIC = "power-grid-model's outputs"
-# Its powers start at the column `at`, and its voltages at `node`. `scale` turns the powers into W,
-# and is 0 if it is off. `volts` times the voltage is the power of one ampere.
-TERMINAL = record("scale volts", "at node")
+# to_watts: Turns its powers into W and var. It is 0 if the terminal is off.
+# va_per_ampere: The apparent power of one ampere at 1 p.u.
+# power_column, voltage_column: Where its first phase lies in the tables of those.
+TERMINAL = record("to_watts va_per_ampere", "power_column voltage_column")
 NOWHERE = np.zeros((0, 0, 0))
+TINY = 1e-300  # added to a divisor, so that a dead element gets 0 and not NaN
 
 
 class Targets(NamedTuple):
@@ -24,38 +27,52 @@ class Targets(NamedTuple):
     q: StridedOutput
     s: StridedOutput
     i: StridedOutput
-    total: StridedOutput  # of the phases' S, with a last axis of 1
-    highest: StridedOutput  # likewise of their currents
+    total_s: StridedOutput  # over the phases, with a last axis of 1
+    highest_i: StridedOutput  # likewise
 
 
 @kernel(_TOPIC)
 def write_terminals(
-    p: StridedInput, q: StridedInput, vm: StridedInput, terminals: Array, width: int, out: Targets
+    p: StridedInput,
+    q: StridedInput,
+    vm: StridedInput,
+    terminals: Array,
+    phase_count: int,
+    out: Targets,
 ) -> None:
-    for row in range(len(vm)):
-        for e in range(len(terminals)):
-            own, total, highest = terminals[e], 0.0, 0.0
-            for k in range(width):
-                watts = own.scale * p[row, np.uint64(own.at + k)] if own.scale else 0.0
-                var = own.scale * q[row, np.uint64(own.at + k)] if own.scale else 0.0
+    """Write the powers and currents of terminals, in W, var, VA and A."""
+    for scenario in range(len(vm)):
+        for element in range(len(terminals)):
+            terminal = terminals[element]
+            total_s = 0.0
+            highest_i = 0.0
+            for phase in range(phase_count):
+                column = np.uint64(terminal.power_column + phase)
+                watts = terminal.to_watts * p[scenario, column] if terminal.to_watts else 0.0
+                var = terminal.to_watts * q[scenario, column] if terminal.to_watts else 0.0
                 s = math.sqrt(watts * watts + var * var)
-                i = s / (own.volts * vm[row, np.uint64(own.node + k)] + 1e-300)
-                total, highest = total + s, max(i, highest)
+                voltage = vm[scenario, np.uint64(terminal.voltage_column + phase)]
+                i = s / (terminal.va_per_ampere * voltage + TINY)
+                total_s += s
+                highest_i = max(i, highest_i)
                 if len(out.p):
-                    out.p[row, e, k] = watts
+                    out.p[scenario, element, phase] = watts
                 if len(out.q):
-                    out.q[row, e, k] = var
+                    out.q[scenario, element, phase] = var
                 if len(out.s):
-                    out.s[row, e, k] = s
+                    out.s[scenario, element, phase] = s
                 if len(out.i):
-                    out.i[row, e, k] = i
-            out.total[row, e, 0], out.highest[row, e, 0] = total, highest
+                    out.i[scenario, element, phase] = i
+            out.total_s[scenario, element, 0] = total_s
+            out.highest_i[scenario, element, 0] = highest_i
 
 
 @kernel(_TOPIC)
 def write_scaled(source: StridedInput, scales: InputFloats, target: StridedOutput) -> None:
-    rows, elements, width = target.shape
-    for row in range(rows):
-        for e in range(elements):
-            for k in range(width):
-                target[row, e, k] = scales[e] * source[row, np.uint64(width * e + k)]
+    """Write a source's values, each times the scale of its element."""
+    scenario_count, element_count, phase_count = target.shape
+    for scenario in range(scenario_count):
+        for element in range(element_count):
+            for phase in range(phase_count):
+                value = source[scenario, np.uint64(phase_count * element + phase)]
+                target[scenario, element, phase] = scales[element] * value
