@@ -1,221 +1,157 @@
-"""pandapower's result tables. Every column may have a leading axis of steps."""
+"""pandapower's result tables of a balanced load flow. A column may have a leading axis of steps."""
 
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from fastrlf.adapters.pandapower.host import Columns
-from fastrlf.adapters.pandapower.solving import sum_by
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.io.pandapower.balanced import Grid
-from fastrlf.io.pandapower.elements import SIGNS, zip_factor
-from fastrlf.io.pandapower.transformers import SIDES
+from fastrlf.adapters.pandapower.branch_results import BranchTables, with_infix
+from fastrlf.adapters.pandapower.host import ResultColumns, values_of
+from fastrlf.adapters.pandapower.sharing import Solution, sum_by
+from fastrlf.compiled.types import Floats
+from fastrlf.io.pandapower.grid import Grid
+from fastrlf.io.pandapower.injections import SIGNS, Power
+from fastrlf.io.pandapower.units import DC_ENDS
 
-TABLES = (*"bus line trafo trafo3w impedance switch shunt ext_grid gen dcline".split(), *SIGNS)
-Power = tuple[Floats, Floats]
+_BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance", "switch")
+RESULT_TABLES = ("bus", *_BRANCH_TABLES, "shunt", "ext_grid", "gen", "dcline", *SIGNS)
+# What counts towards the power of a bus: 1 if it is drawn, and -1 if it is supplied.
+_SIGNS_AT_BUSES = {**SIGNS, "shunt": 1.0, "ext_grid": -1.0, "gen": -1.0}
 
-
-class End:
-    """One end of some branches."""
-
-    def __init__(self, results: "Results", rows: slice, end: int) -> None:
-        self._results, self._rows, self._name = results, rows, ("from", "to")[end]
-        self._nodes = results.grid.wiring.branches[("start", "end")[end]][rows]
-
-    def _flow(self, key: str) -> Floats:
-        values = getattr(self._results.found, key.format(self._name))[..., self._rows]
-        return values if self._results.all_supplied else np.nan_to_num(values)
-
-    p = cached_property(lambda self: self._flow("p_{}_mw"))
-    q = cached_property(lambda self: self._flow("q_{}_mvar"))
-    vm = cached_property(lambda self: self._results.found.vm_pu[..., self._nodes])
-    va = cached_property(lambda self: self._results.found.va_degree[..., self._nodes])
-    s = cached_property(lambda self: np.sqrt(self.p * self.p + self.q * self.q))
-    i = cached_property(
-        lambda self: self.s / self.vm / (3**0.5 * self._results.grid.wiring.kv[self._nodes])
-    )
+Columns = dict[str, Floats]
 
 
-def _columns(ends: dict[str, End], *keys: str) -> dict[str, Any]:
-    """A key such as "p_{}_mw" begins with its attribute of an End."""
-    return {
-        key.format(side): partial(getattr, end, key.partition("_")[0])
-        for side, end in ends.items()
-        for key in keys
-    }
+class ResultTables:
+    """Works out each table when it is first asked for."""
 
+    def __init__(
+        self,
+        grid: Grid,
+        solution: Solution,
+        rated_power: Callable[[str], Power],
+        unit_powers: Power,
+    ) -> None:
+        """`solution` is of the host network, and `rated_power` gives that of a table's elements."""
+        self._grid = grid
+        self._solution = solution
+        self._rated_power = rated_power
+        self._is_live = np.any(np.atleast_2d(~np.isnan(solution.vm_pu)), axis=0)  # of each node
+        self._is_running = grid.units.is_on & self._is_live[grid.units.node]
+        self._unit_powers = Power._make(
+            np.where(self._is_running, part, 0.0) for part in unit_powers
+        )
+        self._branches = BranchTables(grid.wiring, solution, has_outage=not self._is_live.all())
+        self._tables: dict[str, ResultColumns] = {}
 
-def _flows(ends: dict[str, End]) -> dict[str, Any]:
-    losses = {
-        "pl_mw": lambda: sum(end.p for end in ends.values()),
-        "ql_mvar": lambda: sum(end.q for end in ends.values()),
-    }
-    return _columns(ends, "p_{}_mw", "q_{}_mvar") | losses | _columns(ends, "i_{}_ka")
-
-
-class Results:
-    """`found` has the voltages and flows of the host's network, and `made` the units' powers."""
-
-    def __init__(self, grid: Grid, found: Any, drawn: dict[str, Power], made: Power) -> None:
-        self.grid, self.found, self._drawn = grid, found, drawn
-        self._live = np.asarray(np.atleast_2d(~np.isnan(found.vm_pu)).any(axis=0))
-        self.all_supplied = self._live.all()
-        self._running = grid.units.on & self._live[grid.units.at]
-        self._made = [np.where(self._running, each, 0.0) for each in made]
-        self._shunts = {name: s for name, _, s in grid.shunts}
-        self._tables: dict[str, Columns] = {}
-
-    def table(self, name: str) -> Columns:
+    def table(self, name: str) -> ResultColumns:
+        """The results of one of the `RESULT_TABLES`, which must have elements."""
         if name not in self._tables:
-            is_plain = name in SIGNS and not name.endswith("ward")
-            self._tables[name] = self._plain(name) if is_plain else getattr(self, f"_{name}")()
+            self._tables[name] = self._work_out(name)
         return self._tables[name]
 
-    def column(self, name: str, key: str) -> Array:
-        values = self.table(name)[key]
-        return values() if callable(values) else values
+    def column(self, name: str, column: str) -> Floats:
+        return values_of(self.table(name)[column])
 
-    def _vm(self, name: str) -> Floats:
-        return np.nan_to_num(self.found.vm_pu[..., self.grid.wiring.at(name)])
+    def _work_out(self, name: str) -> ResultColumns:
+        if name in _BRANCH_TABLES:
+            return getattr(self._branches, name)()
+        match name:
+            case "bus":
+                return self._buses()
+            case "shunt":
+                return self._shunts(name)
+            case "ward":
+                return self._wards(name)
+            case "xward":
+                return self._extended_wards()
+            case "ext_grid":
+                return self._powers_of_units(name)
+            case "gen":
+                return self._powers_of_units(name) | self._voltages_of_units(name)
+            case "dcline":
+                return self._dc_lines()
+        return self._stated_powers(name)
 
-    def _plain(self, name: str) -> dict[str, Floats]:
-        at, (p, q) = self.grid.wiring.at(name), self._drawn[name]
-        if name == "load" and self.grid.shares is not None:
-            (i_p, i_q, z_p, z_q), vm = self.grid.shares, self.found.vm_pu[..., at]
-            p, q = p * zip_factor(i_p, z_p, vm), q * zip_factor(i_q, z_q, vm)
-        return {"p_mw": p * self._live[at], "q_mvar": q * self._live[at]}
-
-    def _shunt(self, name: str = "shunt") -> dict[str, Floats]:
-        s = self._shunts[name] * (vm := self._vm(name)) ** 2
-        return {"p_mw": s.real, "q_mvar": s.imag, "vm_pu": vm}
-
-    def _ward(self, name: str = "ward") -> dict[str, Floats]:
-        found = self._shunt(name)
-        return found | {key: found[key] + values for key, values in self._plain(name).items()}
-
-    def _xward(self) -> Columns:
-        found, (outer, inner) = self._ward("xward"), self._ends("xward", "from", "to").values()
-        slack = self._made[0][..., self.grid.units.rows["xward"]]
-        found |= {"p_mw": found["p_mw"] + outer.p - slack, "q_mvar": found["q_mvar"] + outer.q}
-        return found | {"va_internal_degree": inner.va, "vm_internal_pu": inner.vm}
-
-    def _ext_grid(self, name: str = "ext_grid") -> dict[str, Floats]:
-        rows = self.grid.units.rows[name]
-        return {"p_mw": self._made[0][..., rows], "q_mvar": self._made[1][..., rows]}
-
-    def _gen(self, name: str = "gen") -> dict[str, Floats]:
-        rows = self.grid.units.rows[name]
-        at, on = self.grid.units.at[rows], self._running[rows]
-        voltages = {
-            key: np.where(on, getattr(self.found, key)[..., at], 0.0)
-            for key in ("va_degree", "vm_pu")
-        }
-        return self._ext_grid(name) | voltages
-
-    def _dcline(self) -> Columns:
-        own, ends = self._gen("dcline"), {"from": np.s_[..., 1::2], "to": np.s_[..., ::2]}
-        found = {
-            f"{k[0]}_{end}{k[1:]}": -own[k][rows]
-            for end, rows in ends.items()
-            for k in ("p_mw", "q_mvar")
-        }
-        found["pl_mw"] = found["p_from_mw"] + found["p_to_mw"]
-        return found | {
-            f"{k[:2]}_{end}{k[2:]}": own[k][rows]
-            for end, rows in ends.items()
-            for k in ("vm_pu", "va_degree")
+    def _buses(self) -> ResultColumns:
+        wiring = self._grid.wiring
+        leaders = wiring.leader[: wiring.bus_count]  # so joined buses get the very same digits
+        return {
+            "vm_pu": lambda: self._solution.vm_pu.take(leaders, axis=-1),
+            "va_degree": lambda: self._solution.va_degree.take(leaders, axis=-1),
+            "p_mw": partial(self._drawn_at_buses, "p_mw"),
+            "q_mvar": partial(self._drawn_at_buses, "q_mvar"),
         }
 
-    def _at_buses(self, key: str) -> Floats:
-        wiring, tables = self.grid.wiring, self.grid.tables
-        total = np.zeros((*self.found.vm_pu.shape[:-1], size := wiring.bus.size))
-        for name, sign in (SIGNS | {"shunt": 1, "ext_grid": -1, "gen": -1}).items():
-            if tables[name].size:
-                total += sign * sum_by(wiring.at(name), self.column(name, key), size)
-        return np.where(wiring.bus_on, total, np.nan)
+    def _drawn_at_buses(self, column: str) -> Floats:
+        wiring = self._grid.wiring
+        total = np.zeros((*self._solution.vm_pu.shape[:-1], wiring.bus_count))
+        for name, sign in _SIGNS_AT_BUSES.items():
+            if self._grid.tables[name].size:
+                values = self.column(name, column)
+                total += sign * sum_by(wiring.nodes(name), values, wiring.bus_count)
+        return np.where(wiring.bus_is_on, total, np.nan)
 
-    def _bus(self) -> Columns:
-        wiring = self.grid.wiring  # joined buses get the very same digits
-        rows = wiring.leader[: wiring.bus.size]
-        voltages = {
-            key: partial(np.take, getattr(self.found, key), rows, -1)
-            for key in ("vm_pu", "va_degree")
+    def _stated_powers(self, name: str) -> Columns:
+        """The power of loads and the like. Each ZIP load has its own shares here."""
+        nodes = self._grid.wiring.nodes(name)
+        power = self._rated_power(name)
+        if name == "load" and self._grid.zip_shares is not None:
+            power = self._grid.zip_shares.at_voltage(power, self._solution.vm_pu[..., nodes])
+        is_live = self._is_live[nodes]
+        return {"p_mw": power.p_mw * is_live, "q_mvar": power.q_mvar * is_live}
+
+    def _shunts(self, name: str) -> Columns:
+        shunts = self._grid.shunts[name]
+        vm_pu = np.nan_to_num(self._solution.vm_pu[..., shunts.nodes])
+        s_mva = shunts.s_mva * vm_pu**2
+        return {"p_mw": s_mva.real, "q_mvar": s_mva.imag, "vm_pu": vm_pu}
+
+    def _wards(self, name: str) -> Columns:
+        columns = self._shunts(name)
+        for column, constant_part in self._stated_powers(name).items():
+            columns[column] = columns[column] + constant_part
+        return columns
+
+    def _extended_wards(self) -> Columns:
+        ward = self._wards("xward")
+        outer, inner = self._branches.ends("xward").values()
+        slack_share_mw = self._powers_of_units("xward")["p_mw"]
+        return {
+            "p_mw": ward["p_mw"] + outer.p_mw - slack_share_mw,
+            "q_mvar": ward["q_mvar"] + outer.q_mvar,
+            "vm_pu": ward["vm_pu"],
+            "va_internal_degree": inner.va_degree,
+            "vm_internal_pu": inner.vm_pu,
         }
-        return voltages | {key: partial(self._at_buses, key) for key in ("p_mw", "q_mvar")}
 
-    def _ends(self, name: str, *sides: str) -> dict[str, End]:
-        return {side: End(self, self.grid.wiring.rows[name], end) for end, side in enumerate(sides)}
+    def _powers_of_units(self, name: str) -> Columns:
+        rows = self._grid.units.rows[name]
+        p_mw, q_mvar = self._unit_powers
+        return {"p_mw": p_mw[..., rows], "q_mvar": q_mvar[..., rows]}
 
-    def _line(self) -> Columns:
-        wiring, ends = self.grid.wiring, self._ends("line", "from", "to")
-        rate = wiring.branches["rate_from"][wiring.rows["line"]]
+    def _voltages_of_units(self, name: str) -> Columns:
+        rows = self._grid.units.rows[name]
+        nodes = self._grid.units.node[rows]
+        is_running = self._is_running[rows]
+        return {
+            "va_degree": np.where(is_running, self._solution.va_degree[..., nodes], 0.0),
+            "vm_pu": np.where(is_running, self._solution.vm_pu[..., nodes], 0.0),
+        }
 
-        def current() -> Floats:
-            return np.maximum(ends["from"].i, ends["to"].i)
+    def _dc_lines(self) -> Columns:
+        """A DC line draws at each end what its unit there does not generate."""
 
-        def loading() -> Floats:
-            found = current() * (100 / np.where(rate == 0, 1, rate))
-            found[..., rate == 0] = np.inf
-            return found
-
-        found = _flows(ends) | {"i_ka": current} | _columns(ends, "vm_{}_pu", "va_{}_degree")
-        found["loading_percent"] = loading
-        if self.grid.tables.settings.consider_line_temperature:
-            found["r_ohm_per_km"] = (
-                self.grid.tables["line"].number("r_ohm_per_km") * wiring.warming()
-            )
-        return found
-
-    def _loading(self, name: str, ends: dict[str, End]) -> Floats:
-        table, uses = self.grid.tables[name], []
-        for side, end in ends.items():
-            by_current = self.grid.tables.settings.trafo_loading == "current"
-            mva = end.i * table.number(f"vn_{side}_kv") * 3**0.5 if by_current else end.s
-            uses.append(mva / table.number("sn_mva" if name == "trafo" else f"sn_{side}_mva"))
-        scale = table.number("parallel") * table.number("df") if name == "trafo" else 1
-        return 100 * np.max(uses, axis=0) / scale
-
-    def _trafo(self) -> Columns:
-        ends = self._ends("trafo", "hv", "lv")
-        loading = {"loading_percent": partial(self._loading, "trafo", ends)}
-        return _flows(ends) | _columns(ends, "vm_{}_pu", "va_{}_degree") | loading
-
-    def _trafo3w(self) -> Columns:
-        first, size = self.grid.wiring.rows["trafo3w"].start, self.grid.tables["trafo3w"].size
-        arms = [slice(first + k * size, first + (k + 1) * size) for k in range(3)]
-        ends = {side: End(self, arms[k], int(k > 0)) for k, side in enumerate(SIDES)}
-        star = _columns({"internal": End(self, arms[0], 1)}, "va_{}_degree", "vm_{}_pu")
-        loading = {"loading_percent": partial(self._loading, "trafo3w", ends)}
-        return _flows(ends) | _columns(ends, "vm_{}_pu", "va_{}_degree") | star | loading
-
-    def _impedance(self) -> Columns:
-        return _flows(self._ends("impedance", "from", "to"))
-
-    def _switch(self) -> Columns:
-        wiring, table = self.grid.wiring, self.grid.tables["switch"]
-        ends = self._ends("switch", "from", "to")
-        closed = table.flag("closed")
-        kinds = table.cells("et")
-        keys = ("i_ka", "loading_percent", "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
-        found = dict(
-            zip(keys, np.full((6, *self.found.vm_pu.shape[:-1], table.size), np.nan), strict=True)
-        )
-        current, rows = found["i_ka"], wiring.rows["switch"]
-        if (shown := wiring.branches["on"][rows] & (wiring.branches["z"][rows] != 0)).any():
-            flows = _columns(ends, "p_{}_mw", "q_{}_mvar") | {
-                "i_ka": lambda: np.maximum(ends["from"].i, ends["to"].i)
+        def at_ends(of_units: Columns, *quantities: str) -> Columns:
+            return {
+                with_infix(quantity, end): of_units[quantity][..., DC_ENDS.index(end) :: 2]
+                for end in ("from", "to")
+                for quantity in quantities
             }
-            for key, values in flows.items():
-                found[key][..., wiring.couplers[shown]] = values()[..., shown]
-        if len(chosen := np.flatnonzero(kinds == "l")):
-            lines = table.rows_in(self.grid.tables["line"], "element", chosen)
-            current[..., chosen] = self.column("line", "i_ka")[..., lines]
-        if len(chosen := np.flatnonzero(kinds == "t")):
-            own = table.rows_in(self.grid.tables["trafo"], "element", chosen)
-            for side in ("hv", "lv"):
-                here = wiring.at("trafo", f"{side}_bus")[own] == wiring.at("switch")[chosen]
-                current[..., chosen[here]] = self.column("trafo", f"i_{side}_ka")[..., own[here]]
-        current[..., ~closed] = 0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return found | {"loading_percent": 100 * current / table.number("in_ka")}
+
+        drawn = {name: -values for name, values in self._powers_of_units("dcline").items()}
+        flows = at_ends(drawn, "p_mw", "q_mvar")
+        return {
+            **flows,
+            "pl_mw": flows["p_from_mw"] + flows["p_to_mw"],
+            **at_ends(self._voltages_of_units("dcline"), "vm_pu", "va_degree"),
+        }

@@ -1,252 +1,299 @@
 """A net as a balanced network: true to its elements, or as pandapower's solver would see it."""
 
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.errors import InputError, listing, warn
-from fastrlf.io.pandapower.dispatch import FLEXIBLE, flexible_columns, unit_columns, usual_columns
-from fastrlf.io.pandapower.elements import SIGNS, powers, shunts, units_of, zip_factor, zip_shares
-from fastrlf.io.pandapower.tables import Tables
+from fastrlf.compiled.types import Array, Booleans, Floats, Integers
+from fastrlf.errors import InputError, warn
+from fastrlf.io.pandapower.dispatch import Dispatch, keeps_voltage, voltage_limits
+from fastrlf.io.pandapower.grid import Grid
+from fastrlf.io.pandapower.injections import SIGNS, Power
 from fastrlf.io.pandapower.wiring import Wiring
+from fastrlf.io.pandapower.zip_loads import exact_bus_loads, mean_shares
 from fastrlf.network import Network
-from fastrlf.network.fields import ZIP_FIELDS
+from fastrlf.network.builder import Builder
+from fastrlf.network.controls import Control
+from fastrlf.network.matrices import ROOT_3
+from fastrlf.network.schema import BALANCED
+
+Columns = dict[str, Array]
+_FULL_LOADING_PERCENT = 100.0
 
 
-class Grid:
-    """A net's model. `listed` tells the units that become generators: by default those that run."""
+def balanced_network(
+    grid: Grid, controls: Iterable[Control] = (), dispatches_elements: bool = True
+) -> Network:
+    """The network of a net, with its names, limits and costs.
 
-    def __init__(self, tables: Tables, listed: Array | None = None) -> None:
-        tables.refuse_unknown()
-        self.tables, self.wiring = tables, Wiring(tables)
-        self.units, self.shares = units_of(self.wiring), zip_shares(tables)
-        self.listed = self.units.on if listed is None else listed
-        self.name = name if isinstance(name := tables.net.get("name"), str) else ""
-        self.shunts = list(shunts(self.wiring))
-        self.drawn = {
-            name: powers(tables, name, self.wiring.is_on(name))
-            for name in SIGNS
-            if tables[name].size
-        }
-        self.loads = np.zeros((2, self.wiring.bus.size))
-        for name, parts in self.drawn.items():
-            for total, part in zip(self.loads, parts, strict=True):
-                total += SIGNS[name] * np.bincount(self.wiring.at(name), part, len(total))
+    Its first generators stand for `grid.generator_units`. With `dispatches_elements`, each
+    controllable sgen, load and storage becomes a generator too.
+    """
+    wiring = grid.wiring
+    node_ids = _node_ids(wiring)
+    dispatch = Dispatch(grid)
+    generators = Builder(BALANCED)
+    load = grid.bus_loads
+    shares: Columns = {}
+    if dispatches_elements:
+        load = _add_flexible_elements(generators, grid, dispatch)
+    if grid.zip_shares is not None:
+        sources = grid.units.sources
+        load, bus_shares, generated = exact_bus_loads(
+            wiring,
+            grid.zip_shares,
+            grid.powers["load"],
+            load,
+            grid.units.node[sources],
+            grid.units.vm_pu[sources],
+        )
+        shares = bus_shares.columns()
+        _add_fixed_generators(generators, wiring, generated)
 
-    def _varying(self, shares: Floats) -> Floats:
-        """For each bus, the MW or Mvar of its loads that have each share."""
-        at, size = self.wiring.at("load"), self.wiring.bus.size
-        weighted = shares * np.tile(self.drawn["load"], (2, 1))
-        return np.array([np.bincount(at, each, size) for each in weighted], float)
+    columns = {
+        "bus_ids": wiring.bus_ids,
+        "bus_name": grid.tables["bus"].text("name").astype(str),
+        "base_kv": wiring.kv[: wiring.bus_count],
+        "junction_ids": node_ids[wiring.bus_count :],
+        "junction_base_kv": wiring.kv[wiring.bus_count :],
+        "p_load_mw": load.p_mw,
+        "q_load_mvar": load.q_mvar,
+        **shares,
+        **_shunt_columns(grid),
+        **_voltage_limit_columns(grid),
+        **_source_columns(grid, node_ids),
+        **_branch_columns(grid, node_ids),
+        **_branch_limit_columns(grid),
+        **_all_generator_columns(grid, node_ids, dispatch, generators),
+    }
+    return _network(grid, columns, grid.name, controls, dispatch.unmodelled_limits)
 
-    def _own_shares(self, shares: Floats, given: Floats) -> tuple[Floats, Floats, Floats]:
-        """The loads of the buses, the shares that give each load its own, and what is left over.
 
-        Where elements nearly cancel, no share of their sum will do, and a generator takes the rest.
-        """
-        parts, sources = self._varying(shares), self.sources
-        sizes = np.abs(parts[:2]) + np.abs(parts[2:])
-        loads = np.where(sizes > 9 * np.abs(given), sizes, given)
-        rest = loads - given
-        for at, vm in zip(self.units.at[sources], self.units.vm[sources], strict=True):
-            if rest[:, at].any():  # there the voltage is known
-                loads[:, at] = given[:, at] + zip_factor(parts[:2, at], parts[2:, at], vm) - 1
-                rest[:, at] = parts[:, at] = 0
-        totals = np.tile(loads, (2, 1))
-        return (
-            loads,
-            np.where(totals == 0, self.mean_shares, parts / (totals + (totals == 0))),
-            rest,
+def host_network(grid: Grid) -> Network:
+    """The network that pandapower's solver would solve.
+
+    Its buses are all nodes, junctions too. They have the mean ZIP shares, and no names or limits.
+    """
+    wiring = grid.wiring
+    node_ids = _node_ids(wiring)
+    bus_columns = {
+        "p_load_mw": grid.bus_loads.p_mw,
+        "q_load_mvar": grid.bus_loads.q_mvar,
+        **_shunt_columns(grid),
+    }
+    if grid.zip_shares is not None:
+        bus_columns |= mean_shares(wiring, grid.zip_shares).columns()
+    at_junctions = np.zeros(len(node_ids) - wiring.bus_count)
+    columns = {
+        "bus_ids": node_ids,
+        "base_kv": wiring.kv,
+        **{name: np.append(values, at_junctions) for name, values in bus_columns.items()},
+        **_source_columns(grid, node_ids),
+        **_branch_columns(grid, node_ids),
+        **_rows(_unit_set_points(grid, node_ids), grid.generator_units),
+    }
+    try:
+        return _network(grid, columns)
+    except InputError:
+        balanced_network(grid)  # finds the same fault, and names its element
+        raise
+
+
+def warn_of_enforced_limits(grid: Grid) -> None:
+    """Say that a balanced network does not carry the option `enforce_q_lims`, if that matters."""
+    units = grid.units
+    has_limit = np.isfinite(units.q_min_mvar) | np.isfinite(units.q_max_mvar)
+    if grid.settings.enforce_q_lims and (has_limit & units.is_on & ~units.is_slack).any():
+        warn(
+            "enforce_q_lims is set, but a network holds no such option; solve it with "
+            "enforce_q_limits=True (--enforce-q-limits)"
         )
 
-    @cached_property
-    def mean_shares(self) -> Floats:
-        """pandapower's: the mean over a bus's loads. Of joined buses, the last one's counts."""
-        wiring, size = self.wiring, self.wiring.bus.size
-        found = np.zeros((4, size))
-        if self.shares is not None:
-            at, on = wiring.at("load"), wiring.is_on("load")
-            counts = np.bincount(at, on, size)
-            means = np.array([np.bincount(at, each * on, size) for each in self.shares])
-            # That order is the one of a Python set of the buses' ids.
-            rows = dict(zip(wiring.bus.ids[at].tolist(), at.tolist(), strict=True))
-            last = {
-                wiring.leader[rows[bus]]: rows[bus]
-                for bus in set(wiring.bus.ids[at].tolist())
-                if counts[rows[bus]]
-            }
-            used = list(last.values())
-            found[:, list(last)] = means[:, used] / counts[used]
-        return found[:, wiring.leader[:size]]
 
-    def warn_of_mean_shares(self) -> None:
-        if self.shares is None:
-            return
-        leader = self.wiring.leader[: self.wiring.bus.size]
-        errors = self._varying(self.shares) - self.mean_shares * np.tile(self.loads, (2, 1))
-        gaps = [np.bincount(leader, each) for each in errors]
-        if len(rows := np.flatnonzero(np.abs(gaps).max(axis=0) > 1e-9)):
-            warn(
-                f"at {listing(map(self.wiring.bus.label, rows), len(rows))}, pandapower applies "
-                "the mean of the loads' ZIP shares to all elements, and these are its numbers; "
-                "from_pandapower gives each load its own"
-            )
+def _network(
+    grid: Grid,
+    columns: Mapping[str, ArrayLike],
+    name: str = "",
+    controls: Iterable[Control] = (),
+    unmodelled_limits: Iterable[str] = (),
+) -> Network:
+    return Network(
+        name=name,
+        base_mva=grid.wiring.base_mva,
+        controls=controls,
+        unmodelled_limits=unmodelled_limits,
+        **columns,
+    )
 
-    @property
-    def sources(self) -> Array:
-        """For each bus with a slack, the first such unit; in the order of the buses."""
-        rows = np.flatnonzero(self.units.on & self.units.is_slack)
-        return (
-            rows if len(rows) == 1 else rows[np.unique(self.units.at[rows], return_index=True)[1]]
+
+def _rows(columns: Columns, rows: Integers | Booleans | slice) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def _node_ids(wiring: Wiring) -> Integers:
+    """The ids of the buses, and then the next free numbers for the junctions."""
+    junction_count = len(wiring.kv) - wiring.bus_count
+    return np.append(wiring.bus_ids, wiring.bus_ids.max() + 1 + np.arange(junction_count))
+
+
+def _shunt_columns(grid: Grid) -> Columns:
+    """The shunts at buses. Those at star points are in `_branch_columns`."""
+    at_buses = [shunts for name, shunts in grid.shunts.items() if name != "trafo3w"]
+    if not at_buses:
+        return {}
+    nodes = np.concatenate([shunts.nodes for shunts in at_buses])
+    s_mva = np.concatenate([shunts.s_mva for shunts in at_buses])
+    return {
+        "g_shunt_mw": np.bincount(nodes, s_mva.real, grid.wiring.bus_count),
+        "b_shunt_mvar": -np.bincount(nodes, s_mva.imag, grid.wiring.bus_count),
+    }
+
+
+def _voltage_limit_columns(grid: Grid) -> Columns:
+    limits = voltage_limits(grid)
+    # A source without an upper limit stays fixed in any case.
+    is_limited = np.isfinite(limits.high[grid.units.node[grid.units.sources]])
+    return {
+        "vm_min_pu": limits.low,
+        "vm_max_pu": limits.high,
+        "source_vm_fixed": keeps_voltage(grid) & is_limited,
+    }
+
+
+def _source_columns(grid: Grid, node_ids: Integers) -> Columns:
+    units = grid.units
+    return {
+        "source_bus": node_ids[units.node[units.sources]],
+        "source_vm_pu": units.vm_pu[units.sources],
+        "source_va_degree": units.va_degree[units.sources],
+    }
+
+
+def _branch_columns(grid: Grid, node_ids: Integers) -> Columns:
+    """The branches as a load flow needs them."""
+    branches = grid.wiring.branches
+    y_to = branches.y_to
+    if "trafo3w" in grid.shunts:  # a junction has no shunt, so the end of the hv arm takes it
+        hv_arms = grid.wiring.arm_rows("hv")
+        y_to = y_to.copy()
+        y_to[hv_arms] += grid.shunts["trafo3w"].s_mva.conj() / grid.wiring.base_mva
+    usually_zero = {
+        "b_pu": branches.b,
+        "shift_degree": branches.shift_degree,
+        "r_back_pu": branches.z_back.real,
+        "x_back_pu": branches.z_back.imag,
+        "g_from_pu": branches.y_from.real,
+        "b_from_pu": branches.y_from.imag,
+        "g_to_pu": y_to.real,
+        "b_to_pu": y_to.imag,
+    }
+    return {
+        "from_bus": node_ids[branches.from_node],
+        "to_bus": node_ids[branches.to_node],
+        "r_pu": branches.z.real,
+        "x_pu": branches.z.imag,
+        "in_service": branches.is_on,
+        "tap": branches.tap,
+        # A column that is left out costs the network no checks.
+        **{name: values for name, values in usually_zero.items() if values.any()},
+    }
+
+
+def _branch_limit_columns(grid: Grid) -> Columns:
+    """The names and ratings of the branches."""
+    wiring = grid.wiring
+    return {
+        "branch_ids": np.array(wiring.branch_names(), str),
+        "max_loading_percent": _max_loading_percent(wiring),
+        "rate_from_ka": _ratings_ka(grid, wiring.branches.rate_from_ka, wiring.branches.from_node),
+        "rate_to_ka": _ratings_ka(grid, wiring.branches.rate_to_ka, wiring.branches.to_node),
+    }
+
+
+def _max_loading_percent(wiring: Wiring) -> Floats:
+    allowed = np.full(len(wiring.branches), _FULL_LOADING_PERCENT)
+    for name in wiring.rows.keys() & {"line", "trafo", "trafo3w"}:
+        stated = wiring.tables[name].number("max_loading_percent", 0)
+        of_elements = np.where(stated > 0, stated, _FULL_LOADING_PERCENT)
+        allowed[wiring.rows[name]] = np.tile(of_elements, 3 if name == "trafo3w" else 1)
+    return allowed
+
+
+def _ratings_ka(grid: Grid, stated_ka: Floats, nodes: Integers) -> Floats:
+    """The ratings at one end of the branches, with 0 for none.
+
+    An impedance's `sn_mva` is only its base in a load flow, but pandapower's optimal power flow
+    takes it for a rating. So it is one here in a net that has costs.
+    """
+    tables = grid.tables
+    ratings_ka = np.nan_to_num(stated_ka)
+    if tables["impedance"].size and (tables["poly_cost"].size or tables["pwl_cost"].size):
+        rows = grid.wiring.rows["impedance"]
+        rating_mva = np.maximum(tables["impedance"].number("sn_mva", 0), 0)
+        ratings_ka[rows] = rating_mva / ROOT_3 / grid.wiring.kv[nodes[rows]]
+    return ratings_ka
+
+
+def _unit_set_points(grid: Grid, node_ids: Integers) -> Columns:
+    """The generator columns of a load flow, for all units. A source holds its bus's voltage."""
+    units = grid.units
+    return {
+        "gen_bus": node_ids[units.node],
+        "gen_p_mw": units.p_mw,
+        "gen_vm_pu": np.where(units.is_at_source, np.nan, units.vm_pu),
+        "gen_in_service": units.is_on,
+    }
+
+
+def _add_flexible_elements(generators: Builder, grid: Grid, dispatch: Dispatch) -> Power:
+    """Add the controllable elements as generators. Returns the load that stays at the buses."""
+    wiring = grid.wiring
+    load = grid.bus_loads
+    for name, is_flexible in dispatch.flexible_elements().items():
+        nodes = wiring.nodes(name)[is_flexible]
+        p_mw = -SIGNS[name] * grid.powers[name].p_mw[is_flexible]
+        q_mvar = -SIGNS[name] * grid.powers[name].q_mvar[is_flexible]
+        generators.add_rows(
+            "generator",
+            len(nodes),
+            gen_bus=wiring.bus_ids[nodes],
+            gen_name=np.array(grid.tables[name].labels())[is_flexible],
+            gen_p_mw=p_mw,
+            gen_q_mvar=q_mvar,
+            **_rows(dispatch.flexible_columns(name, is_flexible), is_flexible),
         )
-
-    def _branch_columns(self) -> dict[str, Any]:
-        own = self.wiring.branches
-        ends = own["y_from"].copy(), own["y_to"].copy()
-        for name, _, s in self.shunts:
-            if name == "trafo3w":  # a junction has no shunt, so an arm's end takes it
-                ends[1][self.wiring.rows[name]][: len(s)] += s.conj() / self.wiring.base
-        found = {
-            "r_pu": own["z"].real,
-            "x_pu": own["z"].imag,
-            "in_service": own["on"],
-            "tap": own["tap"],
-        }
-        usually_zero = {
-            "b_pu": own["b"],
-            "shift_degree": own["shift"],
-            "r_back_pu": own["back"].real,
-            "x_back_pu": own["back"].imag,
-            **{f"g_{end}_pu": y.real for end, y in zip(("from", "to"), ends, strict=True)},
-            **{f"b_{end}_pu": y.imag for end, y in zip(("from", "to"), ends, strict=True)},
-        }
-        return found | {key: values for key, values in usually_zero.items() if values.any()}
-
-    def _labels(self) -> dict[str, Any]:
-        bus, own = self.wiring.bus, self.wiring.branches
-        allowed = np.full(self.wiring.count, 100.0)
-        for name in self.wiring.rows.keys() & {"line", "trafo", "trafo3w"}:
-            given = self.tables[name].number("max_loading_percent", 100)
-            allowed[self.wiring.rows[name]] = np.tile(
-                np.where(given > 0, given, 100), 3 if name == "trafo3w" else 1
-            )
-        return {
-            "max_loading_percent": allowed,
-            "name": self.name,
-            "bus_name": bus.text("name").tolist(),
-            "branch_ids": np.array(self.wiring.branch_names(), str),
-            "vm_min_pu": bus.number("min_vm_pu", 0),
-            "vm_max_pu": bus.number("max_vm_pu", np.inf),
-            **{f"rate_{end}_ka": np.nan_to_num(own[f"rate_{end}"]) for end in ("from", "to")},
-        }
-
-    def _flexible(self) -> list[tuple[Array, dict[str, Array]]]:
-        """Controllable elements of constant power become generators: their buses and columns."""
-        found = []
-        for name in FLEXIBLE:
-            chosen = self.tables[name].flag("controllable") & self.wiring.is_on(name)
-            if name == "load" and self.shares is not None:
-                chosen &= ~self.shares.any(axis=0)
-            chosen &= (
-                ~np.isin(self.wiring.at(name), self.units.at[self.sources])
-                if chosen.any()
-                else False
-            )
-            if chosen.any():
-                columns = flexible_columns(self.tables, name, self.drawn[name])
-                found.append(
-                    (self.wiring.at(name)[chosen], {k: v[chosen] for k, v in columns.items()})
-                )
-        return found
-
-    def _true_columns(self, ids: Array, generators: dict[str, Array]) -> dict[str, Any]:
-        """What differs from the host's view. Further generators follow those of the units."""
-        size = self.wiring.bus.size
-        loads = self.loads.copy()
-        more = self._flexible()
-        found = dict[str, Any]()
-        for at, own in more:
-            loads += [np.bincount(at, own[key], size) for key in ("gen_p_mw", "gen_q_mvar")]
-        if self.shares is not None:
-            loads, shares, rest = self._own_shares(self.shares, loads)
-            found, at = dict(zip(ZIP_FIELDS, shares, strict=True)), np.flatnonzero(rest.any(axis=0))
-            more.append(
-                (at, usual_columns(len(at)) | {"gen_p_mw": rest[0, at], "gen_q_mvar": rest[1, at]})
-            )
-        first = {
-            key: own[self.listed] for key, own in unit_columns(self.tables, self.units).items()
-        }
-        for key, values in (first | generators).items():
-            found[key] = np.concatenate(
-                [values, *(ids[at] if key == "gen_bus" else own[key] for at, own in more)]
-            )
-        grids = self.tables["ext_grid"]
-        is_fixed = np.append(
-            ~grids.flag("controllable"), np.zeros(len(self.units.at) - grids.size, bool)
+        load = Power(
+            load.p_mw + np.bincount(nodes, p_mw, wiring.bus_count),
+            load.q_mvar + np.bincount(nodes, q_mvar, wiring.bus_count),
         )
-        limited = np.isfinite(self.wiring.bus.number("max_vm_pu")[self.units.at[self.sources]])
-        found |= {
-            "source_vm_fixed": is_fixed[self.sources] & limited,
-            "p_load_mw": loads[0],
-            "q_load_mvar": loads[1],
-        }
-        found |= {
-            "bus_ids": ids[:size],
-            "base_kv": self.wiring.kv[:size],
-            "junction_ids": ids[size:],
-        }
-        return found | self._labels() | {"junction_base_kv": self.wiring.kv[size:]}
+    return load
 
-    def network(self, as_host: bool = False, **changes: Any) -> Network:
-        """As the host sees it, its junctions are buses too, and it has no names or limits."""
-        wiring, units, sources, listed = self.wiring, self.units, self.sources, self.listed
-        size, own = wiring.bus.size, wiring.branches
-        ids = np.append(wiring.bus.ids, wiring.bus.ids.max() + 1 + np.arange(len(wiring.kv) - size))
-        at_source = (units.at[:, None] == units.at[sources]).any(axis=1)
-        generators = {
-            "gen_bus": ids[units.at[listed]],
-            "gen_p_mw": units.p[listed],
-            "gen_vm_pu": np.where(at_source, np.nan, units.vm)[listed],
-            "gen_in_service": units.on[listed],
-        }
-        columns: dict[str, Any] = {}
-        if at_buses := [(at, s) for name, at, s in self.shunts if name != "trafo3w"]:
-            at, s = map(np.concatenate, zip(*at_buses, strict=True))
-            columns = {
-                "g_shunt_mw": np.bincount(at, s.real, size),
-                "b_shunt_mvar": -np.bincount(at, s.imag, size),
-            }
-        if as_host:
-            columns |= dict(zip(("p_load_mw", "q_load_mvar"), self.loads, strict=True))
-            if self.shares is not None:
-                columns |= dict(zip(ZIP_FIELDS, self.mean_shares, strict=True))
-            columns = {
-                key: np.append(each, np.zeros(len(ids) - size)) for key, each in columns.items()
-            }
-            columns |= generators | {"bus_ids": ids, "base_kv": wiring.kv}
-        else:
-            columns |= self._true_columns(ids, generators)
-        columns |= self._branch_columns() | {
-            "from_bus": ids[own["start"]],
-            "to_bus": ids[own["end"]],
-            "source_bus": ids[units.at[sources]],
-            "source_vm_pu": units.vm[sources],
-            "source_va_degree": units.va[sources],
-        }
-        try:
-            return Network(base_mva=wiring.base, **columns | changes)
-        except InputError:
-            if as_host:
-                self.network()  # finds the same fault, and names its element
-            raise
 
-    def warn_of_limits(self) -> None:
-        units = self.units
-        limited = units.on & ~units.is_slack & (np.isfinite(units.q_min) | np.isfinite(units.q_max))
-        if self.tables.settings.enforce_q_lims and limited.any():
-            warn(
-                "enforce_q_lims is set, but a network holds no such option; solve it with "
-                "enforce_q_limits=True (--enforce-q-limits)"
-            )
+def _add_fixed_generators(generators: Builder, wiring: Wiring, generated: Power) -> None:
+    """Add a generator at each bus where `generated` has any power."""
+    nodes = np.flatnonzero(np.any(generated, axis=0))
+    generators.add_rows(
+        "generator",
+        len(nodes),
+        gen_bus=wiring.bus_ids[nodes],
+        gen_p_mw=generated.p_mw[nodes],
+        gen_q_mvar=generated.q_mvar[nodes],
+    )
+
+
+def _all_generator_columns(
+    grid: Grid, node_ids: Integers, dispatch: Dispatch, generators: Builder
+) -> Columns:
+    """Add the units to the other generators, and give the columns with the units in front."""
+    units = grid.units
+    other_count = generators.row_count("generator")
+    unit_columns = _unit_set_points(grid, node_ids)
+    if other_count or len(units) > grid.tables["ext_grid"].size:  # a bus is enough to name a grid
+        unit_columns["gen_name"] = np.array(units.labels())
+    for name, rows in units.rows.items():
+        columns = _rows(unit_columns, rows) | dispatch.unit_columns(name)
+        generators.add_rows("generator", rows.stop - rows.start, **columns)
+    order = np.append(other_count + grid.generator_units, np.arange(other_count))
+    built = generators.columns()
+    return {name: built[name][order] for name in BALANCED.columns_of("generator")}

@@ -13,11 +13,21 @@ import numpy as np
 
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import InputError
+from fastrlf.io.pandapower.fields import PRIVATE_PREFIXES
 
-Tagged = dict[str, Any]
+Json = Any  # whatever a file holds in some place
+Tagged = dict[str, Json]  # an object with its `_module`, `_class` and `_object`
+Entries = dict[str, object]  # the tables and the other values of a net, by name
+
+# What the decoders raise if the file is not as they expect.
+_FAULTS = (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError)
+_VERSION_1_BOOKKEEPING = ("dtypes", "parameters")
+_INTEGER_TYPES = "int8 int16 int32 int64 uint8 uint16 uint32 uint64 intc longlong".split()
 
 
 class PlainTable(NamedTuple):
+    """A DataFrame without pandas."""
+
     rows: Array  # the index
     columns: dict[str, Array]
 
@@ -30,8 +40,8 @@ class Foreign:
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
-    """A characteristic, by which older nets give a transformer's impedance for each tap."""
+class Characteristic:
+    """A curve, by which older nets give a transformer's impedance for each tap position."""
 
     x: Floats
     y: Floats
@@ -47,104 +57,27 @@ class Curve:
         return np.float64(interp1d(self.x, self.y, self.shape, fill_value="extrapolate")(x))
 
 
-def _content(tagged: Tagged) -> Any:
-    """The `_object` of a tag, which may be JSON inside JSON."""
-    content = tagged["_object"]
-    return json.loads(content) if isinstance(content, str) else content
+def decode_net(text: str) -> Entries:
+    """The entries of the net in a file of pandapower 1.6 or later, without results and maps."""
+    entries = {}
+    for key, value in _stored_entries(text).items():
+        # A private entry from a file must not pass for one of pandapower's own.
+        is_left_out = key.startswith(PRIVATE_PREFIXES) or key.endswith("_geodata")
+        if is_left_out or key in _VERSION_1_BOOKKEEPING:
+            continue
+        try:
+            is_table = key != "std_types" and _is_untagged_table(value)
+            entries[key] = _table_by_columns(value, {}) if is_table else _decode(value)
+        except _FAULTS as error:
+            raise InputError(
+                f"the entry {key!r:.60} is not as pandapower.to_json writes it ({error!s:.100}); "
+                "save the net again"
+            ) from None
+    return entries
 
 
-def _column(cells: list[Any], dtype: str = "") -> Array:
-    kinds = set(map(type, cells))
-    if kinds <= {bool} and (cells or dtype == "bool"):
-        return np.array(cells, bool)
-    numeric = dtype.lower().startswith(("float", "int", "uint"))
-    if kinds <= {int, float, type(None)} and (numeric or kinds - {type(None)}):
-        if dtype == "bool" and type(None) not in kinds:
-            return np.array(cells, bool)
-        whole = kinds <= {int} and not dtype.lower().startswith("float")
-        return np.array(cells, np.int64 if whole else float)
-    return np.fromiter(map(_decode, cells), object, len(cells))
-
-
-def _by_columns(columns: dict[str, dict[str, Any]], dtypes: dict[str, str]) -> PlainTable:
-    """The layout of pandapower 1, in which each column maps the index to its cells."""
-    keys = sorted({key for cells in columns.values() for key in cells}, key=int)
-    return PlainTable(
-        np.array(list(map(int, keys)), np.int64),
-        {
-            name: _column([cells.get(key) for key in keys], str(dtypes.get(name, "")))
-            for name, cells in columns.items()
-        },
-    )
-
-
-def _table(tagged: Tagged) -> PlainTable | Foreign:
-    if tagged.get("is_multiindex") or tagged.get("is_multicolumn"):
-        return Foreign("a table with several levels")
-    content, dtypes = _content(tagged), tagged.get("dtype")
-    dtypes = dtypes if isinstance(dtypes, dict) else {}
-    if tagged.get("orient", "split" if "data" in content else "") != "split":
-        return _by_columns(content, dtypes)
-    names, rows = list(map(str, content["columns"])), content["data"]
-    if len(rows) != len(content["index"]) or any(len(row) != len(names) for row in rows):
-        raise ValueError("its rows do not match its columns and index")
-    cells = zip(*rows, strict=True) if rows else [()] * len(names)
-    return PlainTable(
-        _column(content["index"], "int"),
-        {n: _column(list(c), str(dtypes.get(n, ""))) for n, c in zip(names, cells, strict=True)},
-    )
-
-
-def _curve(tagged: Tagged) -> Curve:
-    fields = _decode(_content(tagged))
-    shape = fields.get("kind") or fields.get("kwargs", {}).get("kind", "quadratic")
-    if fields.get("interpolator_kind") == "Pchip":
-        shape = "pchip"
-    x, y = (np.array(fields[key], float) for key in ("x_vals", "y_vals"))
-    return Curve(x, y, "clamped" if tagged["_class"] == "Characteristic" else str(shape))
-
-
-def _items(tagged: Tagged) -> list[Any]:
-    return [_decode(item) for item in _content(tagged)]
-
-
-_WHOLE = "int8 int16 int32 int64 uint8 uint16 uint32 uint64 intc longlong".split()
-_DECODERS: dict[tuple[str, str], Callable[[Tagged], Any]] = {
-    ("pandas", "DataFrame"): _table,
-    ("pandapower", "Characteristic"): _curve,
-    ("pandapower", "SplineCharacteristic"): _curve,
-    ("numpy", "array"): _items,
-    **{("builtins", name): _items for name in ("tuple", "set", "frozenset")},
-    **{("numpy", name): lambda t: int(t["_object"]) for name in _WHOLE},
-    **{("numpy", f"float{bits}"): lambda t: float(t["_object"]) for bits in (16, 32, 64)},
-    **{("numpy", name): lambda t: t["_object"] in ("true", True) for name in ("bool", "bool_")},
-}
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_decode(item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "_module" not in value or "_class" not in value:
-        return {key: _decode(item) for key, item in value.items()}
-    module, name = str(value["_module"]), str(value["_class"])
-    decoder = _DECODERS.get((module.partition(".")[0], name))
-    return decoder(value) if decoder else Foreign(f"{module}.{name}"[:80])
-
-
-def _entry(value: Any) -> Any:
-    is_bare_table = isinstance(value, dict) and "_module" not in value
-    for cells in value.values() if is_bare_table else ():
-        is_bare_table &= isinstance(cells, dict) and all(key.isdecimal() for key in cells)
-    return _by_columns(value, {}) if is_bare_table and value else _decode(value)
-
-
-_FAULTS = (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError)
-
-
-def decode_net(text: str) -> dict[str, Any]:
-    """The entries of the net in a file of pandapower 1.6 or later."""
+def _stored_entries(text: str) -> dict[str, Json]:
+    """Unwrap the net, which some versions wrote as a string inside a tag."""
     try:
         document = json.loads(text)
         while isinstance(document, str) or document.get("_class") == "pandapowerNet":
@@ -159,20 +92,125 @@ def decode_net(text: str) -> dict[str, Any]:
             "this is no pandapower net, nor a power-grid-model input; save one with "
             "pandapower.to_json"
         )
-    entries = {}
-    for key, value in stored.items():
-        # Results and geography have no bearing, and private entries would pass for pandapower's.
-        if (
-            key.startswith(("_", "res_"))
-            or key.endswith("_geodata")
-            or key in ("dtypes", "parameters")
-        ):
-            continue
-        try:
-            entries[key] = _decode(value) if key == "std_types" else _entry(value)
-        except _FAULTS as error:
-            raise InputError(
-                f"the entry {key!r:.60} is not as pandapower.to_json writes it ({error!s:.100}); "
-                "save the net again"
-            ) from None
-    return entries
+    return stored
+
+
+def _is_untagged_table(value: Json) -> bool:
+    """Whether this is a table of pandapower 1, which wrote no tags."""
+    if not isinstance(value, dict) or not value or "_module" in value:
+        return False
+    return all(
+        isinstance(cells, dict) and all(index.isdecimal() for index in cells)
+        for cells in value.values()
+    )
+
+
+def _decode(value: Json) -> Json:
+    """The same value, with each tagged object in it replaced."""
+    if isinstance(value, list):
+        return [_decode(member) for member in value]
+    if not isinstance(value, dict):
+        return value
+    if "_module" not in value or "_class" not in value:
+        return {key: _decode(member) for key, member in value.items()}
+    module = str(value["_module"])
+    class_name = str(value["_class"])
+    package = module.partition(".")[0]
+    decoder = _DECODERS.get((package, class_name))
+    return decoder(value) if decoder else Foreign(f"{module}.{class_name}"[:80])
+
+
+def _content(tagged: Tagged) -> Json:
+    """The `_object` of a tag, which may be JSON inside JSON."""
+    content = tagged["_object"]
+    return json.loads(content) if isinstance(content, str) else content
+
+
+def _table(tagged: Tagged) -> PlainTable | Foreign:
+    if tagged.get("is_multiindex") or tagged.get("is_multicolumn"):
+        return Foreign("a table with several levels")
+    content = _content(tagged)
+    dtypes = tagged["dtype"] if isinstance(tagged.get("dtype"), dict) else {}
+    layout = tagged.get("orient", "split" if "data" in content else "columns")
+    if layout == "split":
+        return _table_by_rows(content, dtypes)
+    return _table_by_columns(content, dtypes)
+
+
+def _table_by_rows(content: dict[str, Json], dtypes: dict[str, str]) -> PlainTable:
+    """The layout in which the column names, the index and the rows are three lists."""
+    names = [str(name) for name in content["columns"]]
+    rows = content["data"]
+    if len(rows) != len(content["index"]) or any(len(row) != len(names) for row in rows):
+        raise ValueError("its rows do not match its columns and index")
+    cells_by_column = zip(*rows, strict=True) if rows else [()] * len(names)
+    columns = {
+        name: _column(list(cells), str(dtypes.get(name, "")))
+        for name, cells in zip(names, cells_by_column, strict=True)
+    }
+    return PlainTable(_column(content["index"], "int"), columns)
+
+
+def _table_by_columns(content: dict[str, dict[str, Json]], dtypes: dict[str, str]) -> PlainTable:
+    """The layout of pandapower 1, in which each column maps the index to its cells."""
+    indices = sorted({index for cells in content.values() for index in cells}, key=int)
+    columns = {
+        name: _column([cells.get(index) for index in indices], str(dtypes.get(name, "")))
+        for name, cells in content.items()
+    }
+    return PlainTable(np.array([int(index) for index in indices], np.int64), columns)
+
+
+def _column(cells: list[Json], dtype: str) -> Array:
+    """An array of flags, numbers or objects. The cells decide, and the stated `dtype` helps."""
+    types = set(map(type, cells))
+    has_gaps = type(None) in types
+    types.discard(type(None))
+    if not has_gaps and (types == {bool} or (dtype == "bool" and types <= {int, float})):
+        return np.array(cells, bool)
+    is_said_numeric = dtype.lower().startswith(("float", "int", "uint"))
+    if types <= {int, float} and (types or is_said_numeric):
+        is_whole = not (has_gaps or float in types or dtype.lower().startswith("float"))
+        return np.array(cells, np.int64 if is_whole else float)
+    return np.fromiter(map(_decode, cells), object, len(cells))
+
+
+def _characteristic(tagged: Tagged) -> Characteristic:
+    attributes = _decode(_content(tagged))
+    if tagged["_class"] == "Characteristic":
+        shape = "clamped"
+    elif attributes.get("interpolator_kind") == "Pchip":
+        shape = "pchip"
+    else:
+        shape = attributes.get("kind") or attributes.get("kwargs", {}).get("kind", "quadratic")
+    x = np.array(attributes["x_vals"], float)
+    y = np.array(attributes["y_vals"], float)
+    return Characteristic(x, y, str(shape))
+
+
+def _sequence(tagged: Tagged) -> list[Json]:
+    return [_decode(member) for member in _content(tagged)]
+
+
+def _integer(tagged: Tagged) -> int:
+    return int(tagged["_object"])
+
+
+def _float(tagged: Tagged) -> float:
+    return float(tagged["_object"])
+
+
+def _flag(tagged: Tagged) -> bool:
+    return tagged["_object"] in ("true", True)
+
+
+_DECODERS: dict[tuple[str, str], Callable[[Tagged], object]] = {
+    ("pandas", "DataFrame"): _table,
+    ("pandapower", "Characteristic"): _characteristic,
+    ("pandapower", "SplineCharacteristic"): _characteristic,
+    ("numpy", "array"): _sequence,
+    **{("builtins", name): _sequence for name in ("tuple", "set", "frozenset")},
+    **{("numpy", name): _integer for name in _INTEGER_TYPES},
+    **{("numpy", name): _float for name in ("float16", "float32", "float64")},
+    **{("numpy", name): _flag for name in ("bool", "bool_")},
+}

@@ -1,113 +1,194 @@
-"""The limits and costs that pandapower's optimal power flow reads, as columns of generators."""
+"""What an optimal power flow may move in a net, within which limits, and at what cost.
 
-from typing import Any
+A network's generator without a range keeps its power. So a unit that is not controllable gets
+none, and a controllable one that states no limits gets a range that is too wide to bind.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.errors import InputError
-from fastrlf.io.pandapower.elements import SIGNS, Units
-from fastrlf.io.pandapower.tables import Table, Tables
-from fastrlf.network.costs import COST_FIELDS, points_text
+from fastrlf.compiled.types import Array, Booleans, Floats
+from fastrlf.io.pandapower.capability import Curve, curves_of, reactive_limits
+from fastrlf.io.pandapower.costs import Costs
+from fastrlf.io.pandapower.grid import Grid
+from fastrlf.io.pandapower.injections import SIGNS
+from fastrlf.io.pandapower.tables import Table
 
-FLEXIBLE = ("sgen", "load", "storage")
-_POLYNOMIAL = (
-    "cp0_eur",
-    "cp1_eur_per_mw",
-    "cp2_eur_per_mw2",
-    "cq1_eur_per_mvar",
-    "cq2_eur_per_mvar2",
-)
+NO_LIMIT = 1e9  # MW or Mvar; pandapower puts this in place of a limit that is missing
+_FLEXIBLE_TABLES = ("sgen", "load", "storage")
+
+GeneratorColumns = dict[str, Array]
 
 
-def _range(table: Table, part: str, sign: float) -> Floats:
-    """(2, elements), of what is generated."""
-    ends = sign * np.array(
-        [table.number(f"min_{part}", -np.inf), table.number(f"max_{part}", np.inf)]
-    )
-    return ends if sign > 0 else ends[::-1]
+class Range(NamedTuple):
+    """The least and the most of one power that each element may generate."""
+
+    low: Floats
+    high: Floats
+
+    def freed(self, is_controllable: Booleans | bool) -> "Range":
+        """The same, with a far limit for each controllable element that has none."""
+        lacks_limits = np.isinf(self.low) & np.isinf(self.high)
+        return Range(np.where(lacks_limits & is_controllable, -NO_LIMIT, self.low), self.high)
 
 
-def _points(areas: Any, sign: float) -> str:
-    """pandapower gives each piece its start, its end and its slope."""
-    try:
-        start, end, slope = np.array(areas, float).T
-    except (TypeError, ValueError):
-        return "unreadable"
-    costs = np.cumsum(np.append(start[0] * slope[0], (end - start) * slope))
-    points = np.c_[sign * np.append(start[0], end), costs][:: int(sign)]
-    return points_text(points) if np.array_equal(start[1:], end[:-1]) else "not consecutive"
+def _stated_range(table: Table, power: str) -> Range:
+    """`power` is "p_mw" or "q_mvar". The limits of what a load draws are turned round."""
+    low = table.number(f"min_{power}", -np.inf)
+    high = table.number(f"max_{power}", np.inf)
+    is_consumer = SIGNS.get(table.name, -1) > 0
+    return Range(-high, -low) if is_consumer else Range(low, high)
 
 
-def _costs(tables: Tables, table: Table, sign: float) -> dict[str, Any]:
-    values, texts = np.zeros((len(COST_FIELDS), table.size)), np.full(table.size, "", object)
-    rows = {index: row for row, index in enumerate(table.ids.tolist())}
-    for source in (tables["poly_cost"], tables["pwl_cost"]):
-        for k in np.flatnonzero(source.text("et") == table.name).tolist():
-            if (row := rows.get(source.cells("element")[k])) is None:
-                continue
-            if source.name == "poly_cost":
-                own = np.array([source.number(key, 0)[k] for key in _POLYNOMIAL])
-                values[:, row] += own * [1, sign, 1, sign, 1] + [
-                    source.number("cq0_eur", 0)[k],
-                    0,
-                    0,
-                    0,
-                    0,
-                ]
-            elif source.text("power_type")[k] == "q":
-                values[3, row] = np.nan
-            else:
-                texts[row] = _points(source.cells("points")[k], sign)
-    return dict(zip(COST_FIELDS, values, strict=True)) | {"gen_cost_points": texts}
-
-
-def _columns(tables: Tables, name: str, sign: float) -> dict[str, Any]:
-    table = tables[name]
-    low, high = _range(table, "p_mw", sign)
-    try:
-        costs = _costs(tables, table, sign)
-    except (InputError, TypeError):  # which must not stop a load flow
-        costs = {"gen_cost_per_mw": np.full(table.size, np.nan)}
-    return costs | {"gen_p_min_mw": low, "gen_p_max_mw": high}
-
-
-def usual_columns(count: int) -> dict[str, Array]:
-    usual: dict[str, Any] = dict.fromkeys((*COST_FIELDS, "gen_q_mvar"), 0.0) | {
-        "gen_vm_pu": np.nan,
-        "gen_in_service": True,
-    }
-    usual |= {
-        f"gen_{key}": far
-        for end, far in (("min", -np.inf), ("max", np.inf))
-        for key in (f"p_{end}_mw", f"q_{end}_mvar")
-    }
-    return {key: np.full(count, value) for key, value in usual.items()} | {
-        "gen_cost_points": np.full(count, "", object)
+def _range_columns(p: Range, q: Range) -> GeneratorColumns:
+    return {
+        "gen_p_min_mw": p.low,
+        "gen_p_max_mw": p.high,
+        "gen_q_min_mvar": q.low,
+        "gen_q_max_mvar": q.high,
     }
 
 
-def unit_columns(tables: Tables, units: Units) -> dict[str, Array]:
-    """A generator that is not controllable has no range of P, and so keeps its set points."""
-    found = usual_columns(len(units.at)) | {
-        "gen_q_min_mvar": units.q_min.copy(),
-        "gen_q_max_mvar": units.q_max.copy(),
-    }
-    for name in units.rows.keys() & {"ext_grid", "gen"}:
-        table, own = tables[name], _columns(tables, name, 1.0)
+class Dispatch:
+    """The ranges, curves and costs of a net's elements, as columns of generators.
+
+    `unmodelled_limits` has a phrase for all that those cannot hold, once they have been asked for.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self._costs = Costs(grid.tables)
+        self.unmodelled_limits = list(self._costs.faults)
+
+    def unit_columns(self, name: str) -> GeneratorColumns:
+        """The columns for the units of one table: ext_grid, gen, dcline or xward."""
+        table = self._grid.tables[name]
+        units = self._grid.units
+        rows = units.rows[name]
         if name == "ext_grid":
-            own["gen_q_min_mvar"], own["gen_q_max_mvar"] = _range(table, "q_mvar", 1.0)
-        else:
-            for key, far in (("gen_p_min_mw", -np.inf), ("gen_p_max_mw", np.inf)):
-                own[key] = np.where(table.flag("controllable", True), own[key], far)
-        for key, values in own.items():
-            found[key][units.rows[name]] = values
-    return found
+            return self._external_grid_columns(table)
+        if name == "gen":
+            return self._generator_columns(table)
+        if name == "dcline":
+            self._report("the dispatch of {}", table, table.flag("in_service"))
+        return {"gen_q_min_mvar": units.q_min_mvar[rows], "gen_q_max_mvar": units.q_max_mvar[rows]}
+
+    def _external_grid_columns(self, table: Table) -> GeneratorColumns:
+        is_second_at_its_bus = ~np.isin(np.arange(table.size), self._grid.units.sources)
+        p = _stated_range(table, "p_mw").freed(is_second_at_its_bus)
+        return _range_columns(p, _stated_range(table, "q_mvar")) | self._costs.columns(table)
+
+    def _generator_columns(self, table: Table) -> GeneratorColumns:
+        """The limits of Q serve load flows too, so they are a curve's at the present P."""
+        tables = self._grid.tables
+        low, high = reactive_limits(tables, table, follow_curves=True)
+        q = Range(low - tables.settings.delta_q, high + tables.settings.delta_q)
+        curves = self._curves(table, self._grid.wiring.is_on("gen"))
+        return {
+            **_range_columns(self._generator_range(table), q),
+            **self._costs.columns(table),
+            "gen_capability_points": _curve_texts(curves, table.size),
+        }
+
+    def _generator_range(self, table: Table) -> Range:
+        units = self._grid.units
+        rows = units.rows["gen"]
+        is_controllable = table.flag("controllable", True)
+        is_slack = units.is_slack[rows]
+        is_source = np.isin(np.arange(rows.start, rows.stop), units.sources)
+        # Generators are controllable by default, so only a table with limits is meant for dispatch.
+        has_limits = "min_p_mw" in table and "max_p_mw" in table
+        stated = _stated_range(table, "p_mw").freed((is_slack | has_limits) & ~is_source)
+        # At a source's bus, a generator without a range might be left to take the balance.
+        is_at_source = units.is_at_source[rows]
+        fixed_low = np.where(is_at_source, units.p_mw[rows], -np.inf)
+        fixed_high = np.where(is_at_source, units.p_mw[rows], np.inf)
+        return Range(
+            np.where(is_controllable, stated.low, fixed_low),
+            np.where(is_controllable, stated.high, fixed_high),
+        )
+
+    def flexible_elements(self) -> dict[str, Booleans]:
+        """The sgens, loads and storage that become generators, by the tables that have any."""
+        flexible = {}
+        for name in _FLEXIBLE_TABLES:
+            table = self._grid.tables[name]
+            is_flexible = table.flag("controllable") & self._grid.wiring.is_on(name)
+            if name == "load" and self._grid.zip_shares is not None:
+                follows_voltage = np.any(self._grid.zip_shares, axis=0)
+                phrase = "the dispatch of {}, whose power depends on the voltage"
+                self._report(phrase, table, is_flexible & follows_voltage)
+                is_flexible &= ~follows_voltage
+            if is_flexible.any():
+                flexible[name] = is_flexible
+        return flexible
+
+    def flexible_columns(self, name: str, is_flexible: Booleans) -> GeneratorColumns:
+        """The columns for all elements of such a table. Only those of the flexible ones count."""
+        table = self._grid.tables[name]
+        p = _stated_range(table, "p_mw").freed(True)
+        q = _stated_range(table, "q_mvar").freed(True)
+        curves = self._curves(table, is_flexible) if name == "sgen" else {}
+        if curves:
+            q = _widened_to_curves(q, curves)
+        return {
+            **_range_columns(p, q),
+            **self._costs.columns(table),
+            "gen_capability_points": _curve_texts(curves, table.size),
+        }
+
+    def _curves(self, table: Table, is_dispatched: Booleans) -> dict[int, Curve]:
+        """The curves of the dispatched elements by their rows. Any that will not do is reported."""
+        curves, faults = curves_of(self._grid.tables, table)
+        styles = table.text("curve_style")
+        for row, curve in curves.items():
+            if curve.has_jump or (styles[row] == "constantYValue" and not curve.is_level):
+                faults[row] = "has steps"
+        self.unmodelled_limits += [
+            f"the capability curve of {table.label(row)}, which {fault}"
+            for row, fault in faults.items()
+            if is_dispatched[row]
+        ]
+        return {row: curve for row, curve in curves.items() if row not in faults}
+
+    def _report(self, phrase: str, table: Table, is_meant: Booleans) -> None:
+        if is_meant.any():
+            self.unmodelled_limits.append(phrase.format(table.listing(is_meant)))
 
 
-def flexible_columns(tables: Tables, name: str, drawn: tuple[Floats, Floats]) -> dict[str, Array]:
-    """For all elements of a table, as if each were controllable."""
-    sign, table = -SIGNS[name], tables[name]
-    found = usual_columns(table.size) | _columns(tables, name, sign)
-    found["gen_q_min_mvar"], found["gen_q_max_mvar"] = _range(table, "q_mvar", sign)
-    return found | {"gen_p_mw": sign * drawn[0], "gen_q_mvar": sign * drawn[1]}
+def _curve_texts(curves: dict[int, Curve], count: int) -> Array:
+    return np.array([curves[row].text() if row in curves else "" for row in range(count)], object)
+
+
+def _widened_to_curves(q: Range, curves: dict[int, Curve]) -> Range:
+    """A curve takes the place of the stated limits, so these become its extremes."""
+    low = q.low.copy()
+    high = q.high.copy()
+    for row, curve in curves.items():
+        low[row] = curve.q_min_mvar.min()
+        high[row] = curve.q_max_mvar.max()
+    return Range(low, high)
+
+
+def voltage_limits(grid: Grid) -> Range:
+    """The limits of each bus in per unit, tightened by those of its running generators."""
+    buses = grid.tables["bus"]
+    low = buses.number("min_vm_pu", 0).copy()
+    high = buses.number("max_vm_pu", np.inf).copy()
+    generators = grid.tables["gen"]
+    if generators.size:
+        is_on = grid.wiring.is_on("gen")
+        nodes = grid.wiring.nodes("gen")[is_on]
+        np.maximum.at(low, nodes, generators.number("min_vm_pu", 0)[is_on])
+        np.minimum.at(high, nodes, generators.number("max_vm_pu", np.inf)[is_on])
+    return Range(low, high)
+
+
+def keeps_voltage(grid: Grid) -> Booleans:
+    """For each source, whether a grid or a generator at its bus is not controllable."""
+    units = grid.units
+    is_fixed = np.zeros(len(units), bool)
+    is_fixed[units.rows_of("ext_grid")] = ~grid.tables["ext_grid"].flag("controllable")
+    is_fixed[units.rows_of("gen")] = ~grid.tables["gen"].flag("controllable", True)
+    return np.isin(units.node[units.sources], units.node[is_fixed & units.is_on])

@@ -2,94 +2,146 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from fastrlf.errors import UnsupportedError
-from fastrlf.io.pandapower.balanced import Grid
-from fastrlf.io.pandapower.phases import Phases
-from fastrlf.io.pandapower.transformers import SIDES, tap_kinds
+from fastrlf.io.pandapower.balanced import balanced_network
+from fastrlf.io.pandapower.grid import Grid
+from fastrlf.io.pandapower.tables import HostObject, Table
+from fastrlf.io.pandapower.taps import RATIO_TYPES, changer_types
+from fastrlf.io.pandapower.transformers import THREE_SIDES
+from fastrlf.io.pandapower.unbalanced import MovableTaps, ThreePhaseModel
 from fastrlf.network import TapRegulator
 from fastrlf.network.internal import AnyNetwork
 
-
-def _regulators(
-    grid: Grid, label: str, control: Any, delay: float
-) -> Iterator[tuple[int, float, TapRegulator]]:
-    """With the branch and the present ratio of each."""
-    wiring, table, names = grid.wiring, grid.tables[control.element], grid.wiring.branch_names()
-    indices = np.atleast_1d(control.element_index)
-    for index, low, high in zip(
-        *np.broadcast_arrays(indices, control.vm_lower_pu, control.vm_upper_pu), strict=True
-    ):
-        if index not in table.ids:
-            continue
-        row = int(np.argmax(table.ids == index))
-        bus, side = wiring.at(table.name, f"{control.side}_bus")[row], table.text("tap_side")[row]
-        if (
-            not table.flag("in_service")[row]
-            or bus in wiring.at("ext_grid")[wiring.is_on("ext_grid")]
-        ):
-            continue
-        step = table.number("tap_step_percent", 0)[row] / 100
-        is_plain = tap_kinds(table)[row] in ("Ratio", "Symmetrical") and step and side in SIDES
-        if not is_plain or any(
-            table.flag(key)[row]
-            for key in ("tap_step_degree", "tap_dependency_table", "tap_at_star_point")
-        ):
-            raise UnsupportedError(
-                f"{label} moves {table.label(row)}, whose tap is no plain ratio; take it out of "
-                "service"
-            )
-        neutral = table.need("tap_neutral", table.ids == index)[row]
-        now, *ends = (
-            np.sign(step) * (table.number(f"tap_{key}", neutral)[row] - neutral)
-            for key in ("pos", "min", "max")
-        )
-        branch = (
-            wiring.rows[table.name].start
-            + row
-            + SIDES.index(side) * table.size * (table.name == "trafo3w")
-        )
-        ratio, tapped = 1 + now * abs(step), 0 if side == "hv" else 1
-        yield (
-            branch,
-            ratio,
-            TapRegulator(
-                f"{label} {table.label(row)}",
-                names[branch],
-                (low + high) / 2,
-                high - low,
-                terminal=int(control.side != "hv"),
-                bus=wiring.bus.ids[bus],
-                phase="mean",
-                step=abs(step),
-                min_position=min(ends),
-                max_position=max(ends),
-                single_steps=True,
-                delay_s=delay,
-                tap_terminal=tapped,  # type: ignore[arg-type]
-                neutral_tap=wiring.branches["tap"][branch] * ratio ** (2 * tapped - 1),
-            ),
-        )
+_COMPLICATIONS = ("tap_step_degree", "tap_dependency_table", "tap_at_star_point")
 
 
-def with_regulators(grid: Grid, unbalanced: bool) -> AnyNetwork:
-    """A controller's level is its regulator's delay, so that lower levels settle first."""
-    table, found = grid.tables["controller"], list[tuple[int, float, TapRegulator]]()
-    for row in np.flatnonzero(table.flag("in_service")).tolist():
-        control, label = table.cells("object")[row], table.label(row)
-        if (kind := type(control).__name__) == "DiscreteTapControl":
-            found += _regulators(grid, label, control, float(np.min(table.cells("level")[row])))
-        elif kind != "ConstControl":  # which only sets profile values
+class _Target(NamedTuple):
+    """One transformer that a DiscreteTapControl moves, and the band that it keeps."""
+
+    controller: str  # its label
+    level: float
+    table: Table
+    row: int
+    measured_side: str
+    vm_lower_pu: float
+    vm_upper_pu: float
+
+
+class _Regulated(NamedTuple):
+    branch: int
+    ratio: float  # of the tap at its present position
+    regulator: TapRegulator
+
+
+def network_with_regulators(grid: Grid, unbalanced: bool) -> AnyNetwork:
+    """The network of a net, with a regulator for each transformer under a DiscreteTapControl."""
+    branch_names = grid.wiring.branch_names()
+    regulated = [
+        _regulated(grid, target, branch_names)
+        for target in _targets(grid)
+        if _can_act(grid, target)
+    ]
+    if not unbalanced:
+        return balanced_network(grid, [regulator for _, _, regulator in regulated])
+    taps = MovableTaps.none(len(branch_names))
+    regulators = []
+    for branch, ratio, regulator in regulated:
+        taps.ratio[branch] = ratio
+        taps.terminal[branch] = regulator.tap_terminal
+        regulators.append(dataclasses.replace(regulator, bus=str(regulator.bus)))
+    return ThreePhaseModel(grid).network(taps, regulators)
+
+
+def _targets(grid: Grid) -> Iterator[_Target]:
+    """The transformers of all controllers in service. Any that is not modelled is refused."""
+    controllers = grid.tables["controller"]
+    for row in np.flatnonzero(controllers.flag("in_service")).tolist():
+        control = controllers.cells("object")[row]
+        label = controllers.label(row)
+        kind = type(control).__name__
+        if kind == "DiscreteTapControl":
+            level = float(np.min(controllers.cells("level")[row]))
+            yield from _targets_of(grid.tables[control.element], control, label, level)
+        elif kind != "ConstControl":  # which only sets the values of profiles
             raise UnsupportedError(
                 f"{label} is a {kind}, which fastrlf does not model; take it out of service"
             )
-    if not unbalanced:
-        return grid.network(controls=[control for _, _, control in found])
-    ratios, tapped = np.ones((2, grid.wiring.count))
-    for branch, ratio, control in found:
-        ratios[branch], tapped[branch] = ratio, control.tap_terminal
-    controls = [dataclasses.replace(control, bus=str(control.bus)) for _, _, control in found]
-    return Phases(grid).network(ratios, tapped).replace(controls=controls)
+
+
+def _targets_of(table: Table, control: HostObject, label: str, level: float) -> Iterator[_Target]:
+    """A controller may have several transformers, and a band for each or one for all."""
+    indices = np.atleast_1d(control.element_index)
+    columns = np.broadcast_arrays(indices, control.vm_lower_pu, control.vm_upper_pu)
+    for index, lower_pu, upper_pu in zip(*columns, strict=True):
+        if index in table.ids:
+            row = int(np.argmax(table.ids == index))
+            yield _Target(label, level, table, row, control.side, lower_pu, upper_pu)
+
+
+def _measured_node(grid: Grid, target: _Target) -> int:
+    return grid.wiring.nodes(target.table.name, f"{target.measured_side}_bus")[target.row]
+
+
+def _can_act(grid: Grid, target: _Target) -> bool:
+    """pandapower moves no tap that is out of service, or whose voltage an external grid holds."""
+    grid_nodes = grid.wiring.nodes("ext_grid")[grid.wiring.is_on("ext_grid")]
+    in_service = target.table.flag("in_service")[target.row]
+    return in_service and _measured_node(grid, target) not in grid_nodes
+
+
+def _require_plain_ratio(target: _Target) -> None:
+    table = target.table
+    row = target.row
+    is_plain = (
+        changer_types(table)[row] in RATIO_TYPES
+        and table.number("tap_step_percent", 0)[row] != 0
+        and table.text("tap_side")[row] in THREE_SIDES
+        and not any(table.flag(column)[row] for column in _COMPLICATIONS)
+    )
+    if not is_plain:
+        raise UnsupportedError(
+            f"{target.controller} moves {table.label(row)}, whose tap is no plain ratio; take it "
+            "out of service"
+        )
+
+
+def _regulated(grid: Grid, target: _Target, branch_names: list[str]) -> _Regulated:
+    _require_plain_ratio(target)
+    wiring = grid.wiring
+    table = target.table
+    row = target.row
+    tap_side = table.text("tap_side")[row]
+    branches = wiring.arm_rows(tap_side) if table.name == "trafo3w" else wiring.rows["trafo"]
+    branch = branches.start + row
+
+    # A regulator counts positions from neutral, in the direction in which the ratio rises.
+    signed_step = table.number("tap_step_percent")[row] / 100
+    neutral = table.required("tap_neutral", np.arange(table.size) == row)[row]
+
+    def position(column: str) -> float:
+        return np.sign(signed_step) * (table.number(column, neutral)[row] - neutral)
+
+    lowest, highest = sorted([position("tap_min"), position("tap_max")])
+    ratio = 1 + position("tap_pos") * abs(signed_step)
+    present_tap = wiring.branches.tap[branch]
+    regulator = TapRegulator(
+        f"{target.controller} {table.label(row)}",
+        branch_names[branch],
+        vm_pu=(target.vm_lower_pu + target.vm_upper_pu) / 2,
+        band_pu=target.vm_upper_pu - target.vm_lower_pu,
+        terminal=0 if target.measured_side == "hv" else 1,
+        bus=wiring.bus_ids[_measured_node(grid, target)],
+        phase="mean",
+        step=abs(signed_step),
+        min_position=lowest,
+        max_position=highest,
+        single_steps=True,
+        delay_s=target.level,  # so that lower levels settle first
+        tap_terminal=0 if tap_side == "hv" else 1,
+        neutral_tap=present_tap / ratio if tap_side == "hv" else present_tap * ratio,
+    )
+    return _Regulated(branch, ratio, regulator)

@@ -1,167 +1,161 @@
 """Transformers as pairs of windings, with their taps applied."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats
-from fastrlf.errors import listing, warn
+from fastrlf.compiled.types import Complexes, Floats
 from fastrlf.io.pandapower.tables import Table, Tables
+from fastrlf.io.pandapower.taps import follows_table, tabled_values, taps_of
+from fastrlf.network.matrices import ROOT_3
+from fastrlf.network.transformers import star_arms, with_real_part
 
-SIDES = ("hv", "mv", "lv")
+TWO_SIDES = ("hv", "lv")
+THREE_SIDES = ("hv", "mv", "lv")
+_FIRST, _SECOND = range(2)  # the windings of a pair
+_HALF = 0.5  # of the leakage lies on each side of the core, unless the table says otherwise
 
 
-class Pairs(NamedTuple):
-    """A three-winding transformer is three of them, around its star point."""
+class WindingPairs(NamedTuple):
+    """Two-winding transformers. One of three windings is three of them, around its star point."""
 
-    kv: Floats  # (2, pairs): of the two windings at their taps
-    shift: Floats
-    z: Array  # in ohms for each kV² of the second winding
-    y: Array  # of the core, in MVA
-    share: Array  # of R, and j times that of X, on the first winding's side
+    kv: Floats  # (2, pairs): the voltages of the two windings at their taps
+    shift_degree: Floats
+    z_per_mva: Complexes  # the leakage impedance, in ohms for each kV² of the second winding
+    core_mva: Complexes  # the admittance of the core, times the square of that winding's kV
+    first_r_share: Floats  # of the leakage, on the first winding's side of the core
+    first_x_share: Floats
     rate_ka: Floats  # (2, pairs)
 
 
-def _complex(size: Floats, real: Floats, table: Table, key: str) -> Array:
-    table.require(
-        ~(np.abs(real) > np.abs(size)) | ~table.flag("in_service"),
-        f"{key} is less than its real part",
-    )
-    return real + 1j * np.sign(size) * np.sqrt(np.maximum(size**2 - real**2, 0))
+def core_mva(table: Table, rating_mva: Floats) -> Complexes:
+    """The admittance of each core from its no-load test, times the square of the rated kV."""
+    no_load_mva = np.abs(table.number("i0_percent", 0)) / 100 * rating_mva
+    return with_real_part(no_load_mva, table.number("pfe_kw", 0) / 1e3).conj()
 
 
-def _tabled(table: Table) -> Array:
-    return table.flag("tap_dependency_table") & table.flag("in_service")
+def _short_circuit_pu(tables: Tables, table: Table, infix: str) -> Complexes:
+    """The leakage impedance per unit of the rating, from vk{infix}_percent and its real part."""
+    size = _percent_at_tap(tables, table, f"vk{infix}_percent")
+    real = _percent_at_tap(tables, table, f"vkr{infix}_percent")
+    is_faulty = (np.abs(real) > np.abs(size)) & table.flag("in_service")
+    table.require(~is_faulty, f"vk{infix}_percent is less than its real part")
+    return with_real_part(size, real) / 100
 
 
-def _percent(tables: Tables, table: Table, key: str) -> Floats:
-    """A short-circuit voltage, at the present tap."""
-    values, position = table.need(key, table.flag("in_service")), table.number("tap_pos")
-    if (tabled := _tabled(table)).any():
-        own = tables.by_step(table, tabled, position, "trafo_characteristic_table", key)
-        return np.where(tabled, own, values)
-    if "tap_dependency_table" not in table and f"{key}_characteristic" in table:  # before 3.0
-        curves = tables["characteristic"]
-        ids = table.number(f"{key}_characteristic")
-        values = values.copy()
-        used = table.flag("tap_dependent_impedance") & ~np.isnan(ids)
-        by_id = dict(zip(curves.ids.tolist(), curves.cells("object"), strict=True))
-        known = np.array([callable(by_id.get(each)) for each in ids])
-        table.require(known | ~used, f"its {key}_characteristic is unknown; correct it")
-        values[used] = [by_id[i](x) for i, x in zip(ids[used], position[used], strict=True)]
+def _percent_at_tap(tables: Tables, table: Table, column: str) -> Floats:
+    """A short-circuit voltage, which may depend on the tap position."""
+    stated = table.required(column, table.flag("in_service"))
+    is_tabled = follows_table(table)
+    if is_tabled.any() and not column.startswith(("vk0", "vkr0")):  # the table has no such columns
+        return np.where(is_tabled, tabled_values(tables, table, column), stated)
+    if "tap_dependency_table" not in table and f"{column}_characteristic" in table:
+        return _percent_on_old_curve(tables, table, column, stated)
+    return stated
+
+
+def _percent_on_old_curve(tables: Tables, table: Table, column: str, stated: Floats) -> Floats:
+    """Before 3.0, a transformer named a curve in the table `characteristic`."""
+    curve_table = tables["characteristic"]
+    curves = dict(zip(curve_table.ids.tolist(), curve_table.cells("object"), strict=True))
+    curve_ids = table.number(f"{column}_characteristic")
+    has_curve = table.flag("tap_dependent_impedance") & ~np.isnan(curve_ids)
+    is_known = np.array([callable(curves.get(curve_id)) for curve_id in curve_ids])
+    table.require(is_known | ~has_curve, f"its {column}_characteristic is unknown; correct it")
+    positions = table.number("tap_pos")
+    values = stated.copy()
+    for row in np.flatnonzero(has_curve):
+        values[row] = curves[curve_ids[row]](positions[row])
     return values
 
 
-def short_circuit(tables: Tables, table: Table, middle: str) -> Array:
-    """Per unit of the rating. `middle` is as in vk{middle}_percent."""
-    size, real = (_percent(tables, table, f"{key}{middle}_percent") for key in ("vk", "vkr"))
-    return _complex(size, real, table, f"vk{middle}_percent") / 100
+def _apply_tap(kv: Floats, shift_degree: Floats, winding: int, factor: Complexes) -> None:
+    """Scale and turn one winding of some pairs, in place."""
+    kv[winding] *= np.abs(factor)
+    angle_degree = np.degrees(np.angle(factor))
+    shift_degree += angle_degree if winding == _FIRST else -angle_degree
 
 
-def core(table: Table, rating: Floats) -> Array:
-    loss, whole = table.number("pfe_kw", 0) / 1e3, table.number("i0_percent", 0) / 100 * rating
-    return loss - 1j * np.sqrt(np.maximum(whole**2 - loss**2, 0))
+def _by_side(table: Table, pattern: str, sides: tuple[str, ...]) -> Floats:
+    """The (sides, transformers) values of a rating that each winding has."""
+    in_service = table.flag("in_service")
+    return np.array(
+        [table.required(pattern.format(side), in_service, positive=True) for side in sides]
+    )
 
 
-def tap_kinds(table: Table, prefix: str = "tap") -> Array:
-    if f"{prefix}_changer_type" in table or f"{prefix}_phase_shifter" not in table:
-        return table.text(f"{prefix}_changer_type")
-    return np.where(table.flag(f"{prefix}_phase_shifter"), "Ideal", "Ratio")
-
-
-def _tap(tables: Tables, table: Table, prefix: str, sides: Sequence[str]) -> tuple[Array, Array]:
-    """The side of each tap changer, and the complex factor on that winding's voltage."""
-    side, position = table.text(f"{prefix}_side"), table.number(f"{prefix}_pos")
-    steps = np.nan_to_num(position - table.number(f"{prefix}_neutral"))
-    tabled, factor = _tabled(table) & (prefix == "tap"), np.ones(table.size, complex)
-    if steps.any():
-        kind = tap_kinds(table, prefix)
-        size = steps * table.number(f"{prefix}_step_percent", 0) / 100
-        angle = np.radians(table.number(f"{prefix}_step_degree", 0))
-        ideal = (kind == "Ideal") & ~tabled
-        table.require(
-            ~ideal | (size * angle == 0),
-            "an ideal phase shifter steps in percent or in degrees; clear one",
-        )
-        factor += ((kind == "Ratio") | (kind == "Symmetrical")) * size * np.exp(1j * angle)
-        factor[ideal] = np.exp(1j * (steps * angle + 2 * np.arcsin(size * ideal / 2)))[ideal]
-    if tabled.any():
-        ratio, degrees = (
-            tables.by_step(table, tabled, position, "trafo_characteristic_table", key)
-            for key in ("voltage_ratio", "angle_deg")
-        )
-        factor[tabled] = (ratio * np.exp(1j * np.radians(degrees)))[tabled]
-    has_side = np.logical_or.reduce([side == each for each in sides])
-    idle = (steps != 0) & ~(has_side & (tabled | (factor != 1))) & table.flag("in_service")
-    if idle.any():
-        names = listing(map(table.label, np.flatnonzero(idle)), int(idle.sum()))
-        warn(
-            f"the {prefix}_pos of {names} has no effect; set {prefix}_changer_type, "
-            f"{prefix}_side and {prefix}_step_percent"
-        )
-    return side, factor
-
-
-def _apply(kv: Floats, shift: Floats, end: int, factor: Array) -> None:
-    kv[end] *= np.abs(factor)
-    shift += (-1) ** end * np.degrees(np.angle(factor))
-
-
-def two_winding(tables: Tables, angles: bool) -> Pairs:
+def two_winding_pairs(tables: Tables, has_angles: bool) -> WindingPairs:
+    """The table trafo. Without `has_angles`, only a tap can shift the phase."""
     table = tables["trafo"]
-    on = table.flag("in_service")
-    kv = np.array([table.need(f"vn_{side}_kv", on, positive=True) for side in ("hv", "lv")])
-    rating, parallel, df = (
-        table.need(key, on, positive=True) for key in ("sn_mva", "parallel", "df")
+    in_service = table.flag("in_service")
+    kv = _by_side(table, "vn_{}_kv", TWO_SIDES)
+    rating_mva = table.required("sn_mva", in_service, positive=True)
+    parallel = table.required("parallel", in_service, positive=True)
+    derating = table.required("df", in_service, positive=True)
+    rate_ka = rating_mva * parallel * derating / ROOT_3 / kv
+
+    shift_degree = table.number("shift_degree", 0) * has_angles
+    for changer in ("tap", "tap2"):
+        if f"{changer}_pos" in table:
+            taps = taps_of(tables, table, changer, TWO_SIDES)
+            _apply_tap(kv, shift_degree, _FIRST, taps.factor_on("hv"))
+            _apply_tap(kv, shift_degree, _SECOND, taps.factor_on("lv"))
+    return WindingPairs(
+        kv,
+        shift_degree,
+        z_per_mva=_short_circuit_pu(tables, table, "") / rating_mva / parallel,
+        core_mva=core_mva(table, rating_mva) * parallel,
+        first_r_share=table.number("leakage_resistance_ratio_hv", _HALF),
+        first_x_share=table.number("leakage_reactance_ratio_hv", _HALF),
+        rate_ka=rate_ka,
     )
-    rate_ka, shift = rating * parallel * df / 3**0.5 / kv, table.number("shift_degree", 0) * angles
-    for prefix in ("tap", "tap2"):
-        if f"{prefix}_pos" in table:
-            side, factor = _tap(tables, table, prefix, ("hv", "lv"))
-            for end, name in enumerate(("hv", "lv")):
-                _apply(kv, shift, end, np.where(side == name, factor, 1))
-    r, x = (table.number(f"leakage_{key}_ratio_hv", 0.5) for key in ("resistance", "reactance"))
-    z = short_circuit(tables, table, "") / rating / parallel
-    return Pairs(kv, shift, z, core(table, rating) * parallel, r + 1j * x, rate_ka)
 
 
-def star_arms(tables: Tables, middle: str) -> Array:
-    """(3, transformers), in ohms for each kV². `middle` is "0" for the zero sequence."""
+def arm_impedances(tables: Tables, zero_sequence: bool = False) -> Complexes:
+    """The (3, transformers) arms of the table trafo3w, in ohms for each kV²."""
     table = tables["trafo3w"]
-    rating = [table.need(f"sn_{s}_mva", table.flag("in_service"), positive=True) for s in SIDES]
-    between = np.array(
-        [
-            short_circuit(tables, table, f"{middle}_{side}")
-            / np.minimum(rating[k], rating[(k + 1) % 3])
-            for k, side in enumerate(SIDES)
-        ]
-    )
-    return between.sum(axis=0) / 2 - between[[1, 2, 0]]
+    hv_mva, mv_mva, lv_mva = _by_side(table, "sn_{}_mva", THREE_SIDES)
+    sequence = "0" if zero_sequence else ""
+    # Each test runs from the side that names it to the next, at the smaller rating of the two.
+    hv_to_mv = _short_circuit_pu(tables, table, f"{sequence}_hv") / np.minimum(hv_mva, mv_mva)
+    mv_to_lv = _short_circuit_pu(tables, table, f"{sequence}_mv") / np.minimum(mv_mva, lv_mva)
+    lv_to_hv = _short_circuit_pu(tables, table, f"{sequence}_lv") / np.minimum(lv_mva, hv_mva)
+    return star_arms(hv_to_mv, lv_to_hv, mv_to_lv)
 
 
-def three_winding(tables: Tables, angles: bool) -> Pairs:
-    """All the hv arms, then the mv ones, then the lv ones."""
-    table, arms = tables["trafo3w"], star_arms(tables, "")
-    rated = np.array(
-        [table.need(f"vn_{s}_kv", table.flag("in_service"), positive=True) for s in SIDES]
-    )
-    rating = np.array([table.number(f"sn_{s}_mva", 1) for s in SIDES])
-    names = np.array(SIDES)[:, None]
-    kv, rate_ka = np.array([rated[[0, 0, 0]], rated]), np.zeros((2, *rated.shape))
-    shift = np.array([table.number(f"shift_{s}_degree", 0) * (s != "hv") * angles for s in SIDES])
-    side, factor = _tap(tables, table, "tap", SIDES)
-    at_star = table.flag("tap_at_star_point")
-    for k, name in enumerate(SIDES):
-        outer, own = int(k > 0), side == name
-        rate_ka[outer, k] = rating[k] / 3**0.5 / rated[k]
-        _apply(kv[:, k], shift[k], outer, np.where(own & ~at_star, factor, 1))
-        _apply(kv[:, k], shift[k], 1 - outer, np.where(own & at_star, 1 / factor, 1))
-    where = (
-        table.text("loss_side") if "loss_side" in table else tables.settings.trafo3w_losses.lower()
-    )
-    y = np.array([core(table, each) for each in rating]) * (names == where)
-    halves = np.full(arms.size, 0.5 + 0.5j)
-    return Pairs(
-        kv.reshape(2, -1), shift.ravel(), arms.ravel(), y.ravel(), halves, rate_ka.reshape(2, -1)
+def three_winding_pairs(tables: Tables, has_angles: bool) -> WindingPairs:
+    """The table trafo3w: all hv arms, then the mv arms, then the lv arms.
+
+    The hv arm leads to the star point, and the others away from it. It is rated as the hv winding.
+    """
+    table = tables["trafo3w"]
+    rated_kv = _by_side(table, "vn_{}_kv", THREE_SIDES)
+    rating_mva = _by_side(table, "sn_{}_mva", THREE_SIDES)
+    taps = taps_of(tables, table, "tap", THREE_SIDES)
+    is_at_star = table.flag("tap_at_star_point")
+    loss_side = tables.settings.trafo3w_losses.lower()
+    loss_sides = table.text("loss_side") if "loss_side" in table else loss_side
+
+    kv = np.array([rated_kv[[0, 0, 0]], rated_kv])  # by winding of the pair, arm and transformer
+    rate_ka = np.zeros_like(kv)
+    shift_degree = np.zeros_like(rated_kv)
+    cores = np.zeros(rated_kv.shape, complex)
+    for arm, side in enumerate(THREE_SIDES):
+        outer, inner = (_FIRST, _SECOND) if side == "hv" else (_SECOND, _FIRST)
+        if side != "hv":
+            shift_degree[arm] = table.number(f"shift_{side}_degree", 0) * has_angles
+        factor = taps.factor_on(side)
+        _apply_tap(kv[:, arm], shift_degree[arm], outer, np.where(is_at_star, 1, factor))
+        _apply_tap(kv[:, arm], shift_degree[arm], inner, np.where(is_at_star, 1 / factor, 1))
+        rate_ka[outer, arm] = rating_mva[arm] / ROOT_3 / rated_kv[arm]
+        cores[arm] = core_mva(table, rating_mva[arm]) * (loss_sides == side)
+    halves = np.full(cores.size, _HALF)
+    return WindingPairs(
+        kv.reshape(2, -1),
+        shift_degree.ravel(),
+        z_per_mva=arm_impedances(tables).ravel(),
+        core_mva=cores.ravel(),
+        first_r_share=halves,
+        first_x_share=halves,
+        rate_ka=rate_ka.reshape(2, -1),
     )

@@ -1,249 +1,315 @@
-"""The nodes and branches of a net. Its buses are the first nodes, and junctions follow."""
+"""The nodes and branches of a net.
 
-from typing import Any
+The buses are the first nodes. Junctions follow: the star points of transformers, the inner buses
+of extended wards, and the ends of branches that hang open.
+"""
 
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.compiled.types import Array, Floats
+from fastrlf.compiled.types import Array, Booleans, Complexes, Floats, Integers
 from fastrlf.errors import InputError
+from fastrlf.io.pandapower.branches import (
+    BranchGroup,
+    PiCircuit,
+    impedance_circuits,
+    joined,
+    line_circuits,
+    transformer_circuits,
+)
 from fastrlf.io.pandapower.tables import Table, Tables
-from fastrlf.io.pandapower.transformers import SIDES, Pairs, three_winding, two_winding
+from fastrlf.io.pandapower.transformers import (
+    THREE_SIDES,
+    WindingPairs,
+    three_winding_pairs,
+    two_winding_pairs,
+)
 
-_USUAL: dict[str, Any] = {"z": 0j, "back": 0j, "y_from": 0j, "y_to": 0j, "b": 0.0, "tap": 1.0}
-_USUAL |= {"shift": 0.0, "rate_from": 0.0, "rate_to": 0.0, "start": 0, "end": 0, "on": True}
-_COPPER = 4e-3  # per kelvin, where a line states no alpha
+BUS_SWITCH = "b"  # the `et` of a switch between two buses
+SWITCHED_TABLES = {"l": "line", "t": "trafo", "t3": "trafo3w"}  # by the `et` of the others
+_TRANSMISSION_KV = 70  # pandapower's "auto" calculates angles if lines run through such a bus
 
 
 class Wiring:
-    """Branches are per unit on the net's base, and `rows` tells which stand for each table."""
+    """How a net's elements are connected.
+
+    Attributes:
+        kv: The rated voltage of each node.
+        leader: For each node, the first of those that closed switches of no impedance join it to.
+        branches: All branches, per unit on `base_mva`.
+        rows: The branches of each table that has any. Those of "tie" close loops on one bus.
+        inner_nodes: The junction within each element of the tables trafo3w and xward.
+        winding_pairs: The windings behind the branches of the tables trafo and trafo3w.
+        bus_switches: The rows of the table of switches that are branches.
+    """
 
     def __init__(self, tables: Tables) -> None:
-        self.tables, self.base = tables, checks.positive("sn_mva", tables.net.get("sn_mva"))
-        bus = self.bus = tables["bus"]
-        if not bus.size:
+        self.tables = tables
+        self.base_mva = checks.positive("sn_mva", tables.net.get("sn_mva"))
+        buses = tables["bus"]
+        if not buses.size:
             raise InputError("the net has no buses")
-        self.bus_on = bus.flag("in_service")
-        self.kv = bus.need("vn_kv", self.bus_on, positive=True)
-        self.leader = np.arange(bus.size)  # of the buses that closed switches join
+        self.bus_ids = buses.ids
+        self.bus_count = buses.size
+        self.bus_is_on = buses.flag("in_service")
+        self.kv = buses.required("vn_kv", self.bus_is_on, positive=True)
+        self.leader = np.arange(buses.size)
         self.rows: dict[str, slice] = {}
-        self.inner: dict[str, Array] = {}  # the junction within each element of a table
-        self.pairs: dict[str, Pairs] = {}
-        self._parts: list[dict[str, Any]] = []
-        self._at: dict[tuple[str, str], Array] = {}
-        self.count, self.angles = 0, self._has_angles()
-        for name in ("line", "trafo", "trafo3w", "impedance", "xward", "switch"):
+        self.inner_nodes: dict[str, Integers] = {}
+        self.winding_pairs: dict[str, WindingPairs] = {}
+        self.bus_switches = np.zeros(0, np.int64)
+        self._nodes: dict[tuple[str, str], Integers] = {}
+        self._groups: list[BranchGroup] = []
+        self.has_angles = self._decide_on_angles()
+
+        readers = {
+            "line": self._lines,
+            "trafo": self._transformers,
+            "trafo3w": self._three_winding_transformers,
+            "impedance": self._impedances,
+            "xward": self._extended_wards,
+            "switch": self._switches,
+        }
+        for name, read in readers.items():
             if tables[name].size:
-                getattr(self, f"_{name}")(tables[name])
-        own = self.branches = {key: np.full(self.count, usual) for key, usual in _USUAL.items()}
-        for rows, part in zip(self.rows.values(), self._parts, strict=True):
-            for key, values in part.items():
-                own[key][rows] = values
-        self._open_ends()
-        self.leader = np.append(self.leader, np.arange(bus.size, len(self.kv)))
+                self._add_group(name, read(tables[name]))
+        self.branches = joined(self._groups)
+        self._detach_open_ends()
+        self.leader = np.append(self.leader, np.arange(buses.size, len(self.kv)))
 
-    def at(self, name: str, key: str = "bus") -> Array:
-        """The node of each element."""
-        if (name, key) not in self._at:
-            self._at[name, key] = self.tables[name].rows_in(self.bus, key)
-        return self._at[name, key]
+    def nodes(self, name: str, column: str = "bus") -> Integers:
+        """The node of each element of a table."""
+        if (name, column) not in self._nodes:
+            self._nodes[name, column] = self.tables[name].rows_in(self.tables["bus"], column)
+        return self._nodes[name, column]
 
-    def is_on(self, name: str) -> Array:
-        return self.tables[name].flag("in_service") & self.bus_on[self.at(name)]
+    def is_on(self, name: str) -> Booleans:
+        """Which elements of a table are in service, at a bus that is."""
+        return self.tables[name].flag("in_service") & self.bus_is_on[self.nodes(name)]
 
-    def _has_angles(self) -> bool:
-        if (given := self.tables.settings.calculate_voltage_angles) != "auto":
-            return bool(given)
-        through = np.intersect1d(self.at("line", "from_bus"), self.at("line", "to_bus"))
-        return bool((self.kv[through] > 70).any())
+    def base_ohm(self, nodes: Integers) -> Floats:
+        """The impedance of 1 p.u. at some nodes."""
+        return self.kv[nodes] ** 2 / self.base_mva
 
-    def _add(self, name: str, **columns: Any) -> None:
-        self.rows[name] = slice(self.count, self.count + len(columns["start"]))
-        self.count = self.rows[name].stop
-        self._parts.append(columns)
-
-    def _junctions(self, kv: Floats) -> Array:
-        self.kv = np.append(self.kv, kv)
-        return np.arange(len(self.kv) - len(kv), len(self.kv))
-
-    def warming(self) -> Floats:
-        """The factor on each line's resistance."""
-        table = self.tables["line"]
-        alpha = table.number("alpha", 0 if "alpha" in table else _COPPER)
-        return 1 + alpha * (table.need("temperature_degree_celsius", table.flag("in_service")) - 20)
-
-    def line_values(self, middle: str = "") -> tuple[Array, Array]:
-        """The series impedance and the whole shunt. `middle` is "0" for the zero sequence."""
-        table = self.tables["line"]
-        on, ohms = table.flag("in_service"), self.kv[self.at("line", "from_bus")] ** 2 / self.base
-        length, parallel = table.need("length_km", on), table.need("parallel", on, positive=True)
-        r, x, c = (
-            table.need(key.format(middle), on)
-            for key in ("r{}_ohm_per_km", "x{}_ohm_per_km", "c{}_nf_per_km")
-        )
-        if self.tables.settings.consider_line_temperature:
-            r = r * self.warming()
-        y = (
-            table.number(f"g{middle}_us_per_km", 0) * 1e-6
-            + 2e-9j * np.pi * checks.positive("f_hz", self.tables.net.get("f_hz")) * c
-        )
-        return (r + 1j * x) * (length / parallel / ohms), y * (length * parallel * ohms)
-
-    def _line(self, table: Table) -> None:
-        (z, y) = self.line_values()
-        start = self.at("line", "from_bus")
-        end = self.at("line", "to_bus")
-        rate = table.number("max_i_ka") * table.number("df") * table.number("parallel")
-        on, g = table.flag("in_service"), y.real / 2
-        self._add(
-            "line",
-            start=start,
-            end=end,
-            on=on,
-            z=z,
-            b=y.imag,
-            y_from=g,
-            y_to=g,
-            rate_from=rate,
-            rate_to=rate,
-        )
-
-    def _windings(self, name: str, pairs: Pairs, start: Array, end: Array, on: Array) -> None:
-        ratios = pairs.kv / self.kv[[start, end]]
-        z, y = pairs.z * (ratios[1] ** 2 * self.base), pairs.y / (ratios[1] ** 2 * self.base)
-        y_from = y_to = y / 2
-        if self.tables.settings.trafo_model == "t":  # its star as a triangle
-            first = z.real * pairs.share.real + 1j * z.imag * pairs.share.imag
-            whole, safe = z + first * (z - first) * y, z == 0
-            y_from, y_to = (
-                np.where(safe, y / 2, y * arm / (whole + safe)) for arm in (z - first, first)
-            )
-            z = whole
-        self.pairs[name], (rate_from, rate_to) = pairs, pairs.rate_ka
-        more = {
-            "tap": ratios[0] / ratios[1],
-            "shift": pairs.shift,
-            "rate_from": rate_from,
-            "rate_to": rate_to,
-        }
-        self._add(name, start=start, end=end, on=on, z=z, y_from=y_from, y_to=y_to, **more)
-
-    def _trafo(self, table: Table) -> None:
-        ends = self.at("trafo", "hv_bus"), self.at("trafo", "lv_bus")
-        self._windings(
-            "trafo", two_winding(self.tables, self.angles), *ends, table.flag("in_service")
-        )
-
-    def _trafo3w(self, table: Table) -> None:
-        hv, mv, lv = (self.at("trafo3w", f"{side}_bus") for side in SIDES)
-        star = self.inner["trafo3w"] = self._junctions(self.kv[hv])
-        ends = (np.r_[hv, star, star], np.r_[star, mv, lv])
-        on = np.tile(table.flag("in_service"), 3)
-        self._windings("trafo3w", three_winding(self.tables, self.angles), *ends, on)
-
-    def impedance_values(self, middle: str = "") -> dict[str, Array]:
-        table = self.tables["impedance"]
-        on = table.flag("in_service")
-        scale = self.base / table.need("sn_mva", on, positive=True)
-        there, back = (
-            table.need(f"r{way}{middle}_pu", on) + 1j * table.need(f"x{way}{middle}_pu", on)
-            for way in ("ft", "tf")
-        )
-        at_from, at_to = (
-            table.number(f"g{end}{middle}_pu", 0) + 1j * table.number(f"b{end}{middle}_pu", 0)
-            for end in "ft"
-        )
-        return {
-            "z": there * scale,
-            "back": (back - there) * scale,
-            "y_from": at_from / scale,
-            "y_to": at_to / scale,
-        }
-
-    def _impedance(self, table: Table) -> None:
-        start, end = self.at("impedance", "from_bus"), self.at("impedance", "to_bus")
-        self._add(
-            "impedance",
-            start=start,
-            end=end,
-            on=table.flag("in_service"),
-            **self.impedance_values(),
-        )
-
-    def _xward(self, table: Table) -> None:
-        at, on = self.at("xward"), self.is_on("xward")
-        z = (table.need("r_ohm", on) + 1j * table.need("x_ohm", on)) * self.base / self.kv[at] ** 2
-        self.inner["xward"] = self._junctions(self.kv[at])
-        self._add("xward", start=at, end=self.inner["xward"], on=on, z=z)
-
-    def _switch(self, table: Table) -> None:
-        """One of no impedance that closes a ring of such has no flow of its own, and stays off."""
-        chosen = self.couplers = np.flatnonzero(table.cells("et") == "b")
-        start, end = self.at("switch")[chosen], table.rows_in(self.bus, "element", chosen)
-        on = table.flag("closed")[chosen] & self.bus_on[start] & self.bus_on[end] & (start != end)
-        ratio = self.tables.settings.switch_rx_ratio
-        ohms = np.maximum(table.number("z_ohm", 0)[chosen], 0)
-        z = ohms * self.base / self.kv[start] ** 2 * (ratio + 1j) / np.hypot(ratio, 1)
-        if len(rows := np.flatnonzero(on & (z == 0))):
-            leader = self.leader.tolist()
-            for row, a, b in zip(
-                rows.tolist(), start[rows].tolist(), end[rows].tolist(), strict=True
-            ):
-                while leader[a] != a:
-                    leader[a], a = leader[leader[a]], leader[a]
-                while leader[b] != b:
-                    leader[b], b = leader[leader[b]], leader[b]
-                on[row], leader[max(a, b)] = a != b, min(a, b)
-            self.leader = np.array(leader)
-            while not np.array_equal(higher := self.leader[self.leader], self.leader):
-                self.leader = higher
-        rate = table.number("in_ka")[chosen]
-        self._add("switch", start=start, end=end, on=on, z=z, rate_from=rate, rate_to=rate)
-
-    def _cut_ends(self) -> Array:
-        """(2, branches): where a switch is open."""
-        own, switch, cut = self.branches, self.tables["switch"], np.zeros((2, self.count), bool)
-        for kind, name in (("l", "line"), ("t", "trafo"), ("t3", "trafo3w")) if switch.size else ():
-            chosen = np.flatnonzero(~switch.flag("closed") & (switch.cells("et") == kind))
-            if len(chosen):
-                table, at = self.tables[name], self.at("switch")[chosen]
-                rows = switch.rows_in(table, "element", chosen) + self.rows[name].start
-                good = np.ones(switch.size, bool)
-                good[chosen] = False
-                for arm in range(3 if kind == "t3" else 1):
-                    for end, key in enumerate(("start", "end")):
-                        here = own[key][rows + arm * table.size] == at
-                        cut[end, rows[here] + arm * table.size] = good[chosen[here]] = True
-                switch.require(good, f"its bus is at no end of its {name}; correct one of them")
-        return cut
-
-    def _open_ends(self) -> None:
-        """A branch that hangs open ends at a junction. So does a line at a bus that is off."""
-        own, cut = self.branches, self._cut_ends()
-        if self.tables.settings.neglect_open_switch_branches:
-            own["on"] &= ~cut.any(axis=0)
-            cut[:] = False
-        if not self.bus_on.all():
-            is_off = np.append(~self.bus_on, np.zeros(len(self.kv) - self.bus.size, bool))
-            off, lines = is_off[[own["start"], own["end"]]], self.rows.get("line", slice(0))
-            cut[:, lines] |= (off & ~off[::-1] & own["on"])[:, lines]
-            own["on"] &= ~(off & ~cut).any(axis=0)
-        looped = (own["start"] == own["end"]) & own["on"] & ~cut.any(axis=0)
-        cut[1] |= looped
-        for key, rows in zip(("start", "end"), cut, strict=True):
-            if rows.any():
-                own[key][rows] = self._junctions(self.kv[own[key][rows]])
-        if looped.any():  # a network has no branch from a bus to itself
-            ties = _USUAL | {"start": own["start"][looped], "end": own["end"][looped]}
-            self.rows["tie"] = slice(self.count, self.count + int(looped.sum()))
-            self.count = self.rows["tie"].stop
-            own |= {k: np.append(own[k], np.broadcast_to(ties[k], looped.sum())) for k in ties}
+    def arm_rows(self, side: str) -> slice:
+        """The branches that stand for one winding of the three-winding transformers."""
+        count = self.tables["trafo3w"].size
+        start = self.rows["trafo3w"].start + THREE_SIDES.index(side) * count
+        return slice(start, start + count)
 
     def branch_names(self) -> list[str]:
+        """The id of each branch, such as "line 3" or "trafo3w 0 mv"."""
         names: list[str] = []
         for name, rows in self.rows.items():
-            ids = np.arange(rows.stop - rows.start) if name == "tie" else self.tables[name].ids
-            sides = [f" {side}" for side in SIDES] if name == "trafo3w" else [""]
-            ids = ids[self.couplers] if name == "switch" else ids
-            names += [f"{name} {each}{side}" for side in sides for each in ids.tolist()]
+            labels = self.tables[name].labels()
+            if name == "trafo3w":
+                names += [f"{label} {side}" for side in THREE_SIDES for label in labels]
+            elif name == "switch":
+                names += [labels[row] for row in self.bus_switches.tolist()]
+            elif name == "tie":
+                names += [f"tie {number}" for number in range(rows.stop - rows.start)]
+            else:
+                names += labels
         return names
+
+    def _decide_on_angles(self) -> bool:
+        """Whether the angles of grids and the phase shifts of windings count."""
+        option = self.tables.settings.calculate_voltage_angles
+        if option != "auto":
+            return bool(option)
+        passed_through = np.intersect1d(
+            self.nodes("line", "from_bus"), self.nodes("line", "to_bus")
+        )
+        return bool((self.kv[passed_through] > _TRANSMISSION_KV).any())
+
+    def _add_group(self, name: str, group: BranchGroup) -> None:
+        start = sum(len(earlier.from_node) for earlier in self._groups)
+        self.rows[name] = slice(start, start + len(group.from_node))
+        self._groups.append(group)
+
+    def _add_junctions(self, like: Integers) -> Integers:
+        """Add a node with the rated voltage of each of these, and return the new nodes."""
+        first = len(self.kv)
+        self.kv = np.append(self.kv, self.kv[like])
+        return np.arange(first, len(self.kv))
+
+    def _lines(self, table: Table) -> BranchGroup:
+        from_node = self.nodes("line", "from_bus")
+        return BranchGroup(
+            from_node,
+            self.nodes("line", "to_bus"),
+            table.flag("in_service"),
+            line_circuits(self.tables, self.base_ohm(from_node)),
+            rate_ka=table.number("max_i_ka") * table.number("df") * table.number("parallel"),
+        )
+
+    def _transformers(self, table: Table) -> BranchGroup:
+        hv = self.nodes("trafo", "hv_bus")
+        lv = self.nodes("trafo", "lv_bus")
+        pairs = self.winding_pairs["trafo"] = two_winding_pairs(self.tables, self.has_angles)
+        return self._windings(pairs, hv, lv, table.flag("in_service"))
+
+    def _three_winding_transformers(self, table: Table) -> BranchGroup:
+        hv, mv, lv = (self.nodes("trafo3w", f"{side}_bus") for side in THREE_SIDES)
+        star = self.inner_nodes["trafo3w"] = self._add_junctions(like=hv)
+        pairs = self.winding_pairs["trafo3w"] = three_winding_pairs(self.tables, self.has_angles)
+        from_node = np.concatenate([hv, star, star])
+        to_node = np.concatenate([star, mv, lv])
+        return self._windings(pairs, from_node, to_node, np.tile(table.flag("in_service"), 3))
+
+    def _windings(
+        self, pairs: WindingPairs, from_node: Integers, to_node: Integers, is_on: Booleans
+    ) -> BranchGroup:
+        from_ratio = pairs.kv[0] / self.kv[from_node]
+        to_ratio = pairs.kv[1] / self.kv[to_node]
+        is_t_model = self.tables.settings.trafo_model == "t"
+        return BranchGroup(
+            from_node,
+            to_node,
+            is_on,
+            transformer_circuits(pairs, to_ratio**2 * self.base_mva, is_t_model),
+            rate_ka=pairs.rate_ka,
+            tap=from_ratio / to_ratio,
+            shift_degree=pairs.shift_degree,
+        )
+
+    def _impedances(self, table: Table) -> BranchGroup:
+        return BranchGroup(
+            self.nodes("impedance", "from_bus"),
+            self.nodes("impedance", "to_bus"),
+            table.flag("in_service"),
+            impedance_circuits(table, self.base_mva),
+        )
+
+    def _extended_wards(self, table: Table) -> BranchGroup:
+        """The impedance from each one's bus to the inner bus, whose voltage it holds."""
+        nodes = self.nodes("xward")
+        is_on = self.is_on("xward")
+        z_ohm = table.required("r_ohm", is_on) + 1j * table.required("x_ohm", is_on)
+        z: Array = z_ohm / self.base_ohm(nodes)
+        inner = self.inner_nodes["xward"] = self._add_junctions(like=nodes)
+        return BranchGroup(nodes, inner, is_on, PiCircuit(z))
+
+    def _switches(self, table: Table) -> BranchGroup:
+        """The switches between buses."""
+        rows = self.bus_switches = np.flatnonzero(table.cells("et") == BUS_SWITCH)
+        from_node = self.nodes("switch")[rows]
+        to_node = table.rows_in(self.tables["bus"], "element", rows)
+        is_on = table.flag("closed")[rows] & self.bus_is_on[from_node] & self.bus_is_on[to_node]
+        is_on &= from_node != to_node
+        r_over_x = self.tables.settings.switch_rx_ratio
+        size = np.maximum(table.number("z_ohm", 0)[rows], 0) / self.base_ohm(from_node)
+        z: Complexes = size * (r_over_x + 1j) / np.hypot(r_over_x, 1)
+
+        # Around a ring of no impedance the flow is undefined, so the switch that closes it is off.
+        ideal = np.flatnonzero(is_on & (z == 0))
+        if len(ideal):
+            self.leader, closes_ring = _join(self.bus_count, from_node[ideal], to_node[ideal])
+            is_on[ideal[closes_ring]] = False
+        return BranchGroup(from_node, to_node, is_on, PiCircuit(z), table.number("in_ka")[rows])
+
+    def _detach_open_ends(self) -> None:
+        """Let each end that hangs open lead to a junction of its own, in place of its bus."""
+        branches = self.branches
+        is_open = self._ends_at_open_switches()
+        if self.tables.settings.neglect_open_switch_branches:
+            branches.is_on &= ~is_open.any(axis=0)
+            is_open[:] = False
+        if not self.bus_is_on.all():
+            self._open_at_dead_buses(is_open)
+        # A network has no branch from a bus to itself, so a tie leads back from a junction.
+        is_loop = (branches.from_node == branches.to_node) & branches.is_on & ~is_open.any(axis=0)
+        is_open[1] |= is_loop
+        for nodes, is_moved in zip((branches.from_node, branches.to_node), is_open, strict=True):
+            if is_moved.any():
+                nodes[is_moved] = self._add_junctions(like=nodes[is_moved])
+        if is_loop.any():
+            self._add_ties(branches.from_node[is_loop], branches.to_node[is_loop])
+
+    def _ends_at_open_switches(self) -> Booleans:
+        """Which of the (2, branches) ends have an open switch."""
+        switches = self.tables["switch"]
+        is_open = np.zeros((2, len(self.branches)), bool)
+        if not switches.size:
+            return is_open
+        opened = np.flatnonzero(~switches.flag("closed"))
+        kinds = switches.cells("et")[opened]
+        is_understood = np.ones(switches.size, bool)
+        is_understood[opened] = kinds == BUS_SWITCH
+        for kind, name in SWITCHED_TABLES.items():
+            rows = opened[kinds == kind]
+            if len(rows):
+                self._mark_switched_ends(is_open, name, rows)
+                is_understood[rows] = True
+        switches.require(is_understood, "its et must be b, l, t or t3")
+        return is_open
+
+    def _mark_switched_ends(self, is_open: Booleans, name: str, switch_rows: Integers) -> None:
+        """Mark in `is_open` the ends at some switches, which all belong to the table `name`."""
+        switches = self.tables["switch"]
+        table = self.tables[name]
+        nodes = self.nodes("switch")[switch_rows]
+        first_branches = self.rows[name].start + switches.rows_in(table, "element", switch_rows)
+        is_placed = np.ones(switches.size, bool)
+        is_placed[switch_rows] = False
+        for arm in range(3 if name == "trafo3w" else 1):
+            branches = first_branches + arm * table.size
+            for end, end_nodes in enumerate((self.branches.from_node, self.branches.to_node)):
+                is_here = end_nodes[branches] == nodes
+                is_open[end, branches[is_here]] = True
+                is_placed[switch_rows[is_here]] = True
+        switches.require(is_placed, f"its bus is at no end of its {name}; correct one of them")
+
+    def _open_at_dead_buses(self, is_open: Booleans) -> None:
+        """At a bus that is out of service a line hangs open, and any other branch is off."""
+        branches = self.branches
+        node_is_dead = np.zeros(len(self.kv), bool)
+        node_is_dead[: self.bus_count] = ~self.bus_is_on
+        is_dead = node_is_dead[branches.ends]
+        other_end_is_live = ~is_dead[::-1]
+        lines = self.rows.get("line", slice(0))
+        is_open[:, lines] |= (is_dead & other_end_is_live & branches.is_on)[:, lines]
+        branches.is_on &= ~(is_dead & ~is_open).any(axis=0)
+
+    def _add_ties(self, from_node: Integers, to_node: Integers) -> None:
+        """Add branches of no impedance to the finished ones."""
+        branches = self.branches
+        so_far = BranchGroup(
+            branches.from_node,
+            branches.to_node,
+            branches.is_on,
+            branches.circuit,
+            np.array([branches.rate_from_ka, branches.rate_to_ka]),
+            branches.tap,
+            branches.shift_degree,
+        )
+        count = len(from_node)
+        ties = BranchGroup(
+            from_node, to_node, np.ones(count, bool), PiCircuit(np.zeros(count, complex))
+        )
+        self._add_group("tie", ties)
+        self.branches = joined([so_far, ties])
+
+
+def _join(node_count: int, from_node: Integers, to_node: Integers) -> tuple[Integers, Booleans]:
+    """Join pairs of nodes in turn.
+
+    Returns the lowest node of each node's group, and which pairs were in one group already.
+    """
+    parent = list(range(node_count))
+
+    def root_of(node: int) -> int:
+        while parent[node] != node:
+            parent[node] = parent[parent[node]]
+            node = parent[node]
+        return node
+
+    closes_ring = []
+    for first, second in zip(from_node.tolist(), to_node.tolist(), strict=True):
+        low, high = sorted((root_of(first), root_of(second)))
+        closes_ring.append(low == high)
+        parent[high] = low
+    leader = np.array(parent)
+    while not np.array_equal(leader[leader], leader):
+        leader = leader[leader]
+    return leader, np.array(closes_ring)
