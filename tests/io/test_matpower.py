@@ -106,6 +106,7 @@ def test_the_subset_means_what_it_means_in_matlab(text, expected):
         "x = zeros(1e5, 1e5);",
         "x = 1:1e12;",
         "x(1e9, 1e9) = 1;",
+        "x(Inf) = 1;",
         "x = (1:1e6)' * (1:1e6);",
         "x = (1:1e6)' + (1:1e6);",
         "x = 1:1e6; " + "x = x + 1; " * 500,

@@ -123,6 +123,14 @@ def test_no_table_of_equipment_is_left_out(name, text):
     assert name in refusal({"lines.csv": LINES, name: text})
 
 
+def test_named_columns_drop_no_numbers_quietly():
+    columns = "from,to,r_ohm,x_ohm,p_kw,q_kvar"
+    with pytest.warns(FastrlfWarning, match="row 1 is too short for data"):
+        read("3 1 4\n1 2 2 1 400 100\n", columns=columns)
+    with pytest.raises(InputError, match="no row has numbers for the 6 columns"):
+        read("1 2 2\n2 3 3\n", columns=columns)
+
+
 def test_a_column_of_dates_does_not_make_a_profile():
     loads = "bus,p_kw,q_kvar,date\n2,400,100,2020-01-31\n"
     with warnings.catch_warnings(action="ignore"):

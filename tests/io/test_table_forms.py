@@ -27,7 +27,7 @@ def run(command, tmp_path):
     def solve_files(files, *options):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
-            (tmp_path / name).write_text(text)
+            (tmp_path / name).write_text(text, "utf-8")
         return command("solve", next(iter(files)).partition("/")[0], "-o", "out.csv", *options)
 
     return solve_files
@@ -61,6 +61,8 @@ def assert_right():
             + ROWS.replace(",", "\t")
         },
         coded(3, 1, 1, 1),
+        {name: f"```csv\n{text}```\n" for name, text in coded(3, 1, 1, 1).items()},
+        {"a.csv": TABLE.replace("2,4,", "\uff12,4,")},
     ],
 )
 def test_read_rightly(files, run):

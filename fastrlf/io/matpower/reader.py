@@ -11,7 +11,8 @@ from fastrlf.compiled.types import Floats
 from fastrlf.errors import InputError
 from fastrlf.io import limits
 from fastrlf.io.files import require_file
-from fastrlf.io.matlab.evaluator import Opaque, evaluate
+from fastrlf.io.matlab.evaluator import evaluate
+from fastrlf.io.matlab.values import Opaque
 from fastrlf.io.matpower.lumped_shunts import with_shunts_on_branches
 from fastrlf.network import Network
 from fastrlf.network.ppc import Case

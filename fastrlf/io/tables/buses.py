@@ -96,7 +96,10 @@ def _names_in_lines(lines: Table) -> list[str]:
 
 def voltage_levels_kv(buses: Buses, lines: Table, default_kv: float | None) -> Floats:
     """Each bus's level: from the bus table, else from its lines, else the default, else 0."""
-    kv = np.zeros(len(buses)) if buses.table is None else buses.table.values("kv", 0.0)
+    kv = np.zeros(len(buses))
+    if buses.table is not None:
+        kv = buses.table.values("kv", 0.0)
+        buses.table.require(np.isfinite(kv), "kv", "must be a finite number")
     if "kv" in lines:
         line_kv = lines.values("kv", 0.0)
         for ends in (buses.start, buses.end):

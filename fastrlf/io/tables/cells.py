@@ -26,6 +26,9 @@ _GROUPED_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}(?:_\d{3})++(?:\.\d*+)?")
 _AMBIGUOUS_NUMBER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1.234 may be a thousand and more
 _WHOLE_NUMBER = re.compile(r"(?:0|-?[1-9]\d{0,14})(?:[.,]0)?", re.ASCII)
 
+# Chinese and Japanese keyboards also type the characters of ASCII at twice the width.
+_NARROW_OF_WIDE = dict(zip(range(0xFF01, 0xFF5F), range(0x21, 0x7F), strict=True))
+
 # At the start of a cell, these make a formula, a comment or an escape.
 _SPECIAL_STARTS = tuple("=+-@#%/'")
 
@@ -200,4 +203,6 @@ def as_ids(names: Sequence[str]) -> Array:
 
 def name_key(name: str) -> str:
     """What two spellings of one bus have in common: "7" for "7.0", and "mill" for "Mill"."""
+    if not name.isascii():
+        name = name.translate(_NARROW_OF_WIDE)
     return _without_fraction(name) if _WHOLE_NUMBER.fullmatch(name) else name.casefold()

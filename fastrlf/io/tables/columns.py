@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
-from fastrlf.errors import InputError
+from fastrlf.errors import InputError, warn
 from fastrlf.io import limits
 from fastrlf.io.tables import advice, headers
 from fastrlf.io.tables.cells import Cell, count_numbers
@@ -41,10 +41,20 @@ def _from_first_data_row(rows: Iterator[Row], layout: Layout) -> Iterator[Row]:
     kind = kind_of(layout.table_name, layout.columns) or TableKind.BUS
     meanings = recognise_all(layout.columns, kind)
     fewest_numbers = min(sum(meaning.is_measured for meaning in meanings if meaning), 2)
+    short_row_numbers: list[int] = []
     for row in rows:
-        _, cells = row
+        number, cells = row
         if count_numbers(cells) >= fewest_numbers and 2 * len(cells) > len(layout.columns):
+            if short_row_numbers:
+                warn(f"row {short_row_numbers[0]} is too short for data, and is taken for a title")
             return chain([row], rows)
+        if count_numbers(cells) == len(cells) > 1:
+            short_row_numbers.append(number)
+    if short_row_numbers or kind is TableKind.LINE:
+        raise InputError(
+            f"no row has numbers for the {len(layout.columns)} columns that were named; check "
+            "their names, and that the file has one separator throughout"
+        )
     return rows
 
 

@@ -15,7 +15,7 @@ HEAD_ROWS = 60  # the header must be among this many rows with content
 _TOTAL_LABEL = re.compile(
     r"\W*+(?:grand |sub)?(?:totals?|totale|sum|summe|suma|somme|gesamt|Σ)\b", re.IGNORECASE
 )
-_HORIZONTAL_RULE = re.compile(r"[-=_:+\s]*+")
+_HORIZONTAL_RULE = re.compile(r"[-=_:+\s]*+|```\w*+")  # or the fence of a block in Markdown
 
 
 def without_empty_end(cells: list[Cell]) -> list[Cell]:
