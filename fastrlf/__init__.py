@@ -29,10 +29,10 @@ _HOMES = {
     "UnbalancedNetwork": "network",
     "UnbalancedResult": "result.unbalanced",
     "solve_series": "solving.batch",
-    "admittance_matrix": "studies.slopes",
+    "admittance_matrix": "studies.sensitivities",
     "hosting_capacity": "studies.hosting",
     "optimize": "studies.optimum",
-    "sensitivities": "studies.slopes",
+    "sensitivities": "studies.sensitivities",
     "approximate": "studies.approximants",
     "case": "cases",
     "loadability": "studies.limit",
@@ -82,7 +82,7 @@ if TYPE_CHECKING:
     from fastrlf.studies.hosting import hosting_capacity
     from fastrlf.studies.limit import loadability
     from fastrlf.studies.optimum import optimize
-    from fastrlf.studies.slopes import admittance_matrix, sensitivities
+    from fastrlf.studies.sensitivities import admittance_matrix, sensitivities
 else:
 
     def __getattr__(name: str) -> object:

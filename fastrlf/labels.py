@@ -1,11 +1,13 @@
-"""Read the labels of pandas and xarray objects, without importing either package."""
+"""Read the labels of pandas, xarray and Arrow objects, without importing those packages."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fastrlf.compiled.types import Array
+
+Index: TypeAlias = Any  # a pandas index; pandas is optional and has no types
 
 _UNLABELLED = (np.ndarray, list, tuple, float, int, str)
 
@@ -46,6 +48,20 @@ def column_labels(values: object) -> Array | None:
         return _axis_labels(values, 1)
     names = getattr(values, "column_names", None) or getattr(values, "columns", None)
     return _axis_labels(values, 1) if names is None else np.asarray(names)
+
+
+def has_labels(values: object) -> bool:
+    """Whether anything but its order tells what a table's rows or columns stand for."""
+    if isinstance(values, list | tuple):
+        return any(map(has_labels, values))
+    is_labelled_array = row_labels(values) is not None or column_labels(values) is not None
+    return is_labelled_array or isinstance(values, Mapping)
+
+
+def is_lazy(values: object) -> bool:
+    """Whether Dask has yet to compute it. Some arrays have Dask's method also when in memory."""
+    graph = getattr(values, "__dask_graph__", None)
+    return graph is not None and graph() is not None
 
 
 def labelled_rows(values: object) -> Labelled | None:

@@ -28,6 +28,8 @@ METHODS = {
 
 
 class Options(NamedTuple):
+    """Checked options. Stored results name these fields by position, so add new ones last."""
+
     method: str = "approx-newton"
     retraction: str = "qe2"
     linear_solver: str = "tree"
@@ -38,6 +40,7 @@ class Options(NamedTuple):
     history: bool = False
     controls: bool = True
     max_iter_is_stated: bool = False  # tells a stated limit from an equal default
+    step_hours: float | None = None  # in a series, the length of a step, or 0 if that is unknown
 
     @property
     def stated_max_iter(self) -> int | None:
@@ -75,6 +78,7 @@ def deserves_retry(code: int, stated_max_iter: int | None) -> bool:
 def _pick(
     name: str, value: object, known: tuple[str, ...], taken: tuple[str, ...], method: object
 ) -> str:
+    """The value of an option, among those `known` and those that the method has `taken`."""
     if value is None:
         return taken[0] if taken else ""
     if checks.choice(name, value, known) not in taken:
@@ -94,6 +98,7 @@ def checked_options(
     history: bool = False,
     controls: bool = True,
 ) -> Options:
+    """The options for the arguments of `solve`. Raises InputError if one does not apply."""
     takes = METHODS[checks.choice("method", method, METHODS)]
     options = Options(
         method=str(method),

@@ -55,6 +55,7 @@ def _parse_power_factor(
     type=click.Choice(["tree", "superlu", "cholmod"]),
     help="For the tangent system.",
 )
+@options.voltage_limits
 @options.solver
 @click.option(
     "--history", is_flag=True, help="Show the cost, gradient norm and step of each iteration."
@@ -117,6 +118,7 @@ def cases() -> None:
     type=click.FloatRange(0, min_open=True),
     help="If the steps are only numbered.",
 )
+@options.voltage_limits
 @options.solver
 @options.reading
 def timeseries(**arguments: Any) -> None:

@@ -17,9 +17,11 @@ from fastrlf.io.grid_model import records
 from fastrlf.manifolds import QE
 from fastrlf.network import Generator, Network, Source, UnbalancedNetwork
 from fastrlf.optimal.interior import minimize
+from fastrlf.optimal.objective import Objective
 from fastrlf.optimal.problem import Program
-from fastrlf.solving.engine import usable_cores
+from fastrlf.optimal.starts import swept_start, with_prices
 from fastrlf.solving.tables import Weighted
+from fastrlf.solving.threads import usable_cores
 
 
 def _feeders() -> list[Network]:
@@ -71,9 +73,9 @@ def _nodal_solves() -> None:
 
 
 def _optimal_flows() -> None:
-    net = fastrlf.case("case33bw")
-    program = Program(net, "losses")
-    minimize(program.problem, program.forest, program.start)
+    program = Program(fastrlf.case("case33bw"), Objective.LOSSES)
+    start = with_prices(program, swept_start(program))
+    minimize(program.problem, program.feeder.loops, start, slack=0.01)
 
 
 # The longest come first. Two jobs that use the same kernel would both compile it.

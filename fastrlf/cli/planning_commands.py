@@ -55,6 +55,9 @@ def approximate(**arguments: Any) -> None:
 @click.option(
     "--load-factor", type=float, multiple=True, help="Repeat it for the worst of several."
 )
+@options.enforce_q_limits
+@options.controls
+@options.threads
 @options.reading
 def hosting_capacity(**arguments: Any) -> None:
     """Find the most that can connect at each bus of NETWORK alone."""
@@ -75,6 +78,7 @@ def hosting_capacity(**arguments: Any) -> None:
 )
 @click.option("--generators", type=options.PATH, help="Write the dispatch to a .csv file.")
 @click.option("--dispatched", type=options.PATH, help="Write the network with that dispatch.")
+@options.voltage_limits
 @options.reading
 def optimize(**arguments: Any) -> None:
     """Find an optimal power flow of NETWORK."""

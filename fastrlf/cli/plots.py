@@ -14,7 +14,8 @@ from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import optional
 from fastrlf.io.files import whole_or_nothing
 from fastrlf.network import UnbalancedNetwork
-from fastrlf.network.internal import AnyNetwork, bus_text, label_of, require_balanced, voltage_table
+from fastrlf.network.internal import AnyNetwork, bus_text, require_balanced, voltage_table
+from fastrlf.network.limits import branch_text
 from fastrlf.radial.tree import tree_of
 from fastrlf.result import Result
 from fastrlf.result.single import phase_vm
@@ -220,7 +221,7 @@ def _mark_worst_on_map(axes: Axes, result: UnbalancedResult, colour_by: str, lin
             return
         link = np.nanargmax(loading)
         node = links.far_node[link]
-        label = f"Highest: {label_of(net, 'branch', links.branch[link])}, {loading[link]:.1f}%"
+        label = f"Highest: {branch_text(net, links.branch[link])}, {loading[link]:.1f}%"
     bus = net.node_bus[node]
     axes.plot(net.bus_x[bus], net.bus_y[bus], "o", color=RED, fillstyle="none", label=plain(label))
 

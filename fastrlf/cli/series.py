@@ -30,6 +30,7 @@ from fastrlf.io.profiles.readers import Profiles
 from fastrlf.io.profiles.writers import TableWriter, table_writer
 from fastrlf.network import Storage, UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork, voltage_ids
+from fastrlf.network.limits import with_voltage_limits
 from fastrlf.result.batch import BatchResult
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ def run_timeseries(
     power_factor: float | str | None,
     allow_gaps: bool,
     step_minutes: float | None,
+    vm_min_pu: float | None,
+    vm_max_pu: float | None,
     **solver_options: Unpack[SeriesOptions],
 ) -> None:
     """Solve each step of a profile file or of a circuit's shapes, and report on them all."""
@@ -91,6 +94,7 @@ def run_timeseries(
         )
         steps = Profiles(profiles, net, profile_options)
 
+    net = with_voltage_limits(net, vm_min_pu, vm_max_pu)
     step_hours = _step_hours(steps.step_hours, step_minutes)
     if step_hours is None and solver_options["controls"] and _has_storage(net):
         raise InputError("storage needs the length of a step; give times, or --step-minutes")

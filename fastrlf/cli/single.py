@@ -17,6 +17,7 @@ from fastrlf.errors import InputError
 from fastrlf.io.files import whole_or_nothing
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork
+from fastrlf.network.limits import with_voltage_limits
 from fastrlf.result import History, Result
 from fastrlf.result.single import branch_columns, voltage_columns
 from fastrlf.result.unbalanced import UnbalancedResult
@@ -46,6 +47,8 @@ def run_solve(
     map_by: str,
     as_json: bool,
     load_factor: float,
+    vm_min_pu: float | None,
+    vm_max_pu: float | None,
     **solver_options: Unpack[SolveOptions],
 ) -> None:
     """Solve one load flow, write the files that were asked for, and print a summary or JSON."""
@@ -56,6 +59,7 @@ def run_solve(
         plot_target(plot),
         plot_target(map_file),
     )
+    net = with_voltage_limits(net, vm_min_pu, vm_max_pu)
     if map_file is not None and not _has_coordinates(net):
         raise InputError(
             "a map needs coordinates: read an OpenDSS circuit that has BusCoords, with --unbalanced"

@@ -35,6 +35,9 @@ def summary_table(times: Array, result: BatchResult) -> Table:
     for control, states in zip(controls, result.control_state.T, strict=True):
         if not isinstance(control, Inverter):  # an inverter has no state
             table[f"state {control.name}"] = np.ascontiguousarray(states)
+    # These come last, as programs may read the others by position.
+    table["max_loading_branch"] = _branch_labels(result)
+    table["unsupplied_mw"] = result.unsupplied_mw
     return table
 
 
@@ -44,6 +47,12 @@ def _bus_labels(result: BatchResult, bus_of_step: Array) -> Labels:
     ids = voltage_ids(net)
     rows = id_lookup(net, voltage_table(net), ids).find(bus_of_step)
     return Labels(ids, np.where(result.converged, rows, -1))
+
+
+def _branch_labels(result: BatchResult) -> Labels:
+    """The id of the most loaded branch in each step, with an empty cell where there is none."""
+    ids, positions = np.unique(result.max_loading_branch, return_inverse=True)
+    return Labels(ids, np.where(result.max_loading_percent > 0, positions, -1))
 
 
 def voltages_table(times: Array, result: BatchResult) -> Table:

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastrlf.cli.common import ReportLine, counted, duration, power
-from fastrlf.cli.violations import violation_rows, violations
-from fastrlf.compiled.types import Array, Floats
+from fastrlf.cli.violations import violation_lines
+from fastrlf.compiled.types import Floats
 from fastrlf.errors import listing
 from fastrlf.network import CapacitorControl, TapRegulator
-from fastrlf.network.internal import AnyNetwork, bus_text, label_of, voltage_table
+from fastrlf.network.internal import AnyNetwork, bus_text, voltage_table
+from fastrlf.network.limits import branch_text
 from fastrlf.result import Result
-from fastrlf.result.single import phase_vm
+from fastrlf.result.single import phase_vm, violations_of
 from fastrlf.result.unbalanced import UnbalancedResult
 
 _MOST_CONTROLS_LISTED = 6
@@ -35,13 +36,8 @@ def summary(result: Result, seconds: float) -> Iterator[ReportLine]:
     loading = result.loading_percent
     if not np.isnan(loading).all():
         row = int(np.nanargmax(loading))
-        yield "Highest loading", f"{loading[row]:.1f}% on {label_of(net, 'branch', row)}"
-    yield from violation_rows(net, _violations(result), not np.isnan(loading).all())
-
-
-def _violations(result: Result) -> dict[str, Array]:
-    vm = phase_vm(result)
-    return violations(result.network, vm, vm, result.loading_percent)
+        yield "Highest loading", f"{loading[row]:.1f}% on {branch_text(net, row)}"
+    yield from violation_lines(violations_of(result), result.unchecked_limits)
 
 
 def voltage_extremes(net: AnyNetwork, vm_pu: Floats) -> Iterator[ReportLine]:
@@ -60,6 +56,10 @@ def _phase_lines(result: UnbalancedResult) -> Iterator[ReportLine]:
         vm_pu = result.vm_pu[result.is_phase & (net.node_number == phase)]
         if len(vm_pu):
             yield f"Phase {phase}", f"{vm_pu.min():.5f} to {vm_pu.max():.5f} p.u."
+    load_vm_pu = result.load_vm_pu
+    if not np.isnan(load_vm_pu).all():
+        lowest, highest = np.nanmin(load_vm_pu), np.nanmax(load_vm_pu)
+        yield "Across loads", f"{lowest:.5f} to {highest:.5f} p.u."
     unbalance = result.unbalance_percent
     if not np.isnan(unbalance).all():
         row = np.nanargmax(unbalance)

@@ -7,14 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from fastrlf.cli.common import ReportLine, duration, power
+from fastrlf.cli.common import ReportLine, counted, duration, power
 from fastrlf.cli.plots import VoltageBand, plot_series
-from fastrlf.cli.violations import MARGIN, element_text, violation_rows, violations
+from fastrlf.cli.violations import Steps, violation_lines
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
 from fastrlf.network import CapacitorControl, Inverter, TapRegulator
-from fastrlf.network.internal import AnyNetwork, bus_text, label_of, voltage_ids, voltage_table
-from fastrlf.result.batch import BatchResult
+from fastrlf.network.internal import AnyNetwork, bus_text, voltage_ids, voltage_table
+from fastrlf.network.limits import (
+    LimitKind,
+    WorstValues,
+    branch_text,
+    find_violations,
+    unstated_limits,
+)
+from fastrlf.result.batch import BatchResult, excesses, worst_values
 
 Moment = np.datetime64 | np.timedelta64 | float  # a date, a time of day, or a step's number
 
@@ -73,10 +80,9 @@ class Totals:
         self._peak_source_power = Extreme()
         self._highest_loading = Extreme()
 
-        self.breaking = Counter[str]()  # steps, by the kind of limit
-        self.worst: dict[str, tuple[float, str]] = {}
-        self.low, self.high = np.full((2, len(net.vm_min_pu)), np.nan)
-        self.loading = np.full(len(net.from_bus), np.nan)
+        self._worst_values: WorstValues | None = None
+        self._steps_breaking = Counter[LimitKind]()
+        self._worst_steps = {kind: Extreme() for kind in LimitKind}
 
     def add(self, times: Array, result: BatchResult) -> None:
         """Take in the next chunk. Its result must have the summary."""
@@ -111,34 +117,29 @@ class Totals:
         self._peak_source_power.update(times, result.p_source_mw.sum(axis=1))
 
         if self._highest_loading.update(times, result.max_loading_percent) is not None:
-            branch = np.nanargmax(result.branch_max_loading_percent)
-            self._highest_loading.place = label_of(net, "branch", branch)
+            branch = int(np.nanargmax(result.branch_max_loading_percent))
+            self._highest_loading.place = branch_text(net, branch)
 
     def _add_violations(self, times: Array, result: BatchResult) -> None:
-        self.low = np.fmin(self.low, result.bus_vm_min_pu)
-        self.high = np.fmax(self.high, result.bus_vm_max_pu)
-        self.loading = np.fmax(self.loading, result.branch_max_loading_percent)
-        for kind, excess in (
-            ("undervoltage", result.undervoltage_pu),
-            ("overvoltage", result.overvoltage_pu),
-            ("overload", result.max_loading_percent - 100),
-        ):
-            self.breaking[kind] += int(np.sum(excess > MARGIN))
-            if (excess > self.worst.get(kind, (0.0,))[0]).any():
-                row = np.nanargmax(excess)
-                self.worst[kind] = excess[row], self._when(times[row])
+        values = worst_values(result)
+        so_far = self._worst_values
+        self._worst_values = values if so_far is None else so_far.joined(values)
+        for kind, excess in excesses(result).items():
+            self._steps_breaking[kind] += int(np.count_nonzero(excess > 0))
+            self._worst_steps[kind].update(times, excess)
 
-    def _note(self, kind: str, row: int) -> str:
-        net = self._net
-        if kind == "overload":
-            value = f"{self.loading[row]:.1f}% on branch"
-        else:
-            vm, limit = (
-                (self.low, net.vm_min_pu) if kind == "undervoltage" else (self.high, net.vm_max_pu)
-            )
-            value = f"{vm[row]:.5f} p.u. (limit {limit[row]:g}) at {voltage_table(net)}"
-        steps = f"in {self.breaking[kind]:,} of {self.step_count:,} steps"
-        return f"{steps}; worst {value} {element_text(net, kind, row)}, {self.worst[kind][1]}"
+    def _violation_lines(self) -> Iterator[ReportLine]:
+        assert self._worst_values is not None
+        steps = {}
+        for kind, worst in self._worst_steps.items():
+            if worst.moment is not None:
+                share = f"in {self._steps_breaking[kind]:,} of {self.step_count:,} steps"
+                steps[kind] = Steps(share, self._when(worst.moment))
+        violations = find_violations(self._net, self._worst_values)
+        yield from violation_lines(violations, unstated_limits(self._net), steps)
+        if self.failed_count:
+            label = "" if unstated_limits(self._net) else "Not checked"
+            yield label, f"any limit in the {counted(self.failed_count, 'step')} that failed"
 
     @property
     def _converged_count(self) -> int:
@@ -152,9 +153,7 @@ class Totals:
             yield from self._extreme_lines()
             yield from self._energy_lines()
             yield from self._operation_lines()
-            found = violations(self._net, self.low, self.high, self.loading)
-            notes = {kind: self._note(kind, rows[0]) for kind, rows in found.items() if len(rows)}
-            yield from violation_rows(self._net, found, not np.isnan(self.loading).all(), notes)
+            yield from self._violation_lines()
 
     def _extreme_lines(self) -> Iterator[ReportLine]:
         for label, extreme, wording in (

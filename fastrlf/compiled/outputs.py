@@ -4,13 +4,27 @@ import numpy as np
 
 from fastrlf.compiled.jit import formula
 from fastrlf.compiled.lanes import Real, any_lane, get, larger, magnitude, put, smaller, sqrt, where
+from fastrlf.compiled.summary import (
+    LIMIT_USE,
+    LOADING,
+    OVER,
+    UNDER,
+    VM_MAX,
+    VM_MIN,
+    WHERE,
+    RunningExtremes,
+)
 from fastrlf.compiled.transfers import scatter, scatter_tile
 from fastrlf.compiled.types import WIDTH, Floats
-from fastrlf.compiled.watch import OVER, UNDER, VM_MAX, VM_MIN, WHERE, Watch
 
 Extreme = tuple[Real, Real]  # a value, and the position of what has it
-Extremes = tuple[Extreme, Extreme, Extreme, Extreme]  # in the order of the summary's columns
+# The lowest and the highest squared voltage, and the worst excess below and above a limit.
+VoltageExtremes = tuple[Extreme, Extreme, Extreme, Extreme]
+# The highest squared use of a rating, and the same as a share of what its branch allows.
+LoadingExtremes = tuple[Extreme, Extreme]
 
+_TAN_22_5_DEGREES = 0.41421356237309503
+_TINY = 1e-300  # gives the number 0 the angle 0
 # atan(t) / t by the powers of t², fitted up to tan(22.5 degrees). The error is below 1e-15.
 _ATAN = (
     1.0,
@@ -27,17 +41,28 @@ _ATAN = (
 
 
 @formula
+def _small_atan_degrees(t: Real) -> Real:
+    """The arctangent for |t| up to tan(22.5 degrees). Its terms are paired to overlap in time."""
+    c = _ATAN
+    t2 = t * t
+    t4 = t2 * t2
+    tail = c[4] + c[5] * t2 + t4 * (c[6] + c[7] * t2 + t4 * (c[8] + c[9] * t2))
+    series = c[0] + c[1] * t2 + t4 * (c[2] + c[3] * t2 + t4 * tail)
+    return (180 / np.pi) * t * series
+
+
+@formula
 def degrees_of(real: Real, imaginary: Real) -> Real:
     """The angle of any complex number, without leaving the lanes."""
-    x, y = magnitude(real), magnitude(imaginary)
-    low, high = smaller(x, y), larger(x, y)
-    past = low > 0.41421356237309503 * high
-    t = where(past, low - high, low) / (where(past, low + high, high) + 1e-300)
-    s, c = t * t, _ATAN
-    s2 = s * s
-    tail = c[4] + c[5] * s + s2 * (c[6] + c[7] * s + s2 * (c[8] + c[9] * s))
-    series = c[0] + c[1] * s + s2 * (c[2] + c[3] * s + s2 * tail)
-    angle = where(past, 45.0, 0.0) + (180 / np.pi) * t * series
+    x = magnitude(real)
+    y = magnitude(imaginary)
+    # Fold the number into the first octant, and turn that octant's upper half back by 45 degrees.
+    low = smaller(x, y)
+    high = larger(x, y)
+    is_turned = low > _TAN_22_5_DEGREES * high
+    t = where(is_turned, low - high, low) / (where(is_turned, low + high, high) + _TINY)
+    angle = where(is_turned, 45.0, 0.0) + _small_atan_degrees(t)
+    # Then undo the folds.
     angle = where(y > x, 90.0 - angle, angle)
     angle = where(real < 0.0, 180.0 - angle, angle)
     return where(imaginary < 0.0, -angle, angle)
@@ -47,7 +72,10 @@ def degrees_of(real: Real, imaginary: Real) -> Real:
 def write_column(
     table: Floats, row: int, column: int, value: Real, work: Floats, stage: int
 ) -> None:
-    """`scatter` for columns in rising order. Lanes wait in WIDTH slots, and go out as one tile."""
+    """`scatter` for columns that come in rising order.
+
+    WIDTH columns wait in the work array from the slot `stage` on, and then go out as one tile.
+    """
     if work.ndim == 2:
         if column < table.shape[1] - table.shape[1] % WIDTH:
             put(work, stage + column % WIDTH, value)
@@ -58,39 +86,76 @@ def write_column(
 
 
 @formula
-def no_extremes(blank: Real) -> Extremes:
-    """`blank` is 0 in the lanes that were solved, and NaN in the others."""
-    return (np.inf + blank, blank), (blank, blank), (blank, blank), (blank, blank)
-
-
-@formula
-def higher(value: Real, position: int, so_far: Extreme) -> Extreme:
+def _higher(value: Real, position: int, so_far: Extreme) -> Extreme:
     return larger(value, so_far[0]), where(value > so_far[0], position, so_far[1])
 
 
 @formula
-def write_extreme(summary: Floats, row: int, column: int, value: Real, position: Real) -> None:
+def _lower(value: Real, position: int, so_far: Extreme) -> Extreme:
+    return smaller(value, so_far[0]), where(value < so_far[0], position, so_far[1])
+
+
+@formula
+def _write_extreme(summary: Floats, row: int, column: int, value: Real, position: Real) -> None:
     scatter(summary, row, column, value)
     scatter(summary, row, WHERE + column, position)
 
 
 @formula
-def note_voltage(watch: Watch, bus: int, v: Real, so_far: Extremes) -> Extremes:
-    """Take the squared voltage of a bus into the extremes of its scenario, and of that bus."""
-    (low, low_bus), high, under, over = so_far
-    lowest, highest = watch.limits[np.uint64(bus), 0], watch.limits[np.uint64(bus), 1]
-    floor, ceiling = lowest - under[0], highest + over[0]  # roots are slow, so only past these
-    if any_lane((v < floor * floor) | (v > ceiling * magnitude(ceiling))):
-        under, over = higher(lowest - sqrt(v), bus, under), higher(sqrt(v) - highest, bus, over)
-    put(watch.voltages, 2 * bus, smaller(v, get(watch.voltages, 2 * bus)))
-    put(watch.voltages, 2 * bus + 1, larger(v, get(watch.voltages, 2 * bus + 1)))
-    return (smaller(v, low), where(v < low, bus, low_bus)), higher(v, bus, high), under, over
+def no_voltages_yet(blank: Real) -> VoltageExtremes:
+    """The start for `note_voltage`. `blank` is 0 in the lanes that were solved, and else NaN."""
+    return (np.inf + blank, blank), (blank, blank), (blank, blank), (blank, blank)
 
 
 @formula
-def write_extremes(summary: Floats, row: int, found: Extremes) -> None:
-    low, high, under, over = found
-    write_extreme(summary, row, VM_MIN, sqrt(low[0]), low[1])
-    write_extreme(summary, row, VM_MAX, sqrt(high[0]), high[1])
-    write_extreme(summary, row, UNDER, under[0], under[1])
-    write_extreme(summary, row, OVER, over[0], over[1])
+def note_voltage(
+    extremes: RunningExtremes, position: int, v: Real, so_far: VoltageExtremes
+) -> VoltageExtremes:
+    """Take a squared voltage into the extremes of its scenario, and into its own."""
+    lowest, highest, under, over = so_far
+    vm_min = extremes.limits[np.uint64(position), 0]
+    vm_max = extremes.limits[np.uint64(position), 1]
+    # Roots are slow, so one is taken only for a voltage that beats the worst excess so far.
+    floor = vm_min - under[0]
+    ceiling = vm_max + over[0]
+    if any_lane((v < floor * floor) | (v > ceiling * magnitude(ceiling))):
+        under = _higher(vm_min - sqrt(v), position, under)
+        over = _higher(sqrt(v) - vm_max, position, over)
+    slot = 2 * position
+    put(extremes.voltages, slot, smaller(v, get(extremes.voltages, slot)))
+    put(extremes.voltages, slot + 1, larger(v, get(extremes.voltages, slot + 1)))
+    return _lower(v, position, lowest), _higher(v, position, highest), under, over
+
+
+@formula
+def write_voltage_extremes(summary: Floats, row: int, voltages: VoltageExtremes) -> None:
+    """Fill their columns of the summary."""
+    lowest, highest, under, over = voltages
+    _write_extreme(summary, row, VM_MIN, sqrt(lowest[0]), lowest[1])
+    _write_extreme(summary, row, VM_MAX, sqrt(highest[0]), highest[1])
+    _write_extreme(summary, row, UNDER, under[0], under[1])
+    _write_extreme(summary, row, OVER, over[0], over[1])
+
+
+@formula
+def no_loadings_yet(blank: Real) -> LoadingExtremes:
+    """The start for `note_loading`."""
+    return (blank, blank), (blank, blank)
+
+
+@formula
+def note_loading(
+    extremes: RunningExtremes, branch: int, use: Real, so_far: LoadingExtremes
+) -> LoadingExtremes:
+    """Take a branch's squared use of its rating into the scenario's extremes, and into its own."""
+    put(extremes.loadings, branch, larger(use, get(extremes.loadings, branch)))
+    of_allowed = use * extremes.per_allowed[np.uint64(branch)]
+    return _higher(use, branch, so_far[0]), _higher(of_allowed, branch, so_far[1])
+
+
+@formula
+def write_loading_extremes(summary: Floats, row: int, loadings: LoadingExtremes) -> None:
+    """Fill their columns of the summary."""
+    of_rating, of_allowed = loadings
+    _write_extreme(summary, row, LOADING, 100.0 * sqrt(of_rating[0]), of_rating[1])
+    _write_extreme(summary, row, LIMIT_USE, sqrt(of_allowed[0]), of_allowed[1])

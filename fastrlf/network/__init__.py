@@ -4,7 +4,7 @@ Other packages reach past the public attributes only through `internal`.
 """
 
 from fastrlf.network.balanced import Network
-from fastrlf.network.controls import CapacitorControl, Inverter, Storage, TapRegulator
+from fastrlf.network.controls import CapacitorControl, Control, Inverter, Storage, TapRegulator
 from fastrlf.network.elements import (
     Capacitor,
     Generator,
@@ -21,6 +21,7 @@ from fastrlf.network.unbalanced import UnbalancedNetwork
 __all__ = [
     "Capacitor",
     "CapacitorControl",
+    "Control",
     "Generator",
     "Inverter",
     "Line",

@@ -2,36 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from fastrlf.compiled.types import Integers
 from fastrlf.errors import InputError
-from fastrlf.network.controls import CapacitorControl, Control, Id, TapRegulator
+from fastrlf.network.controls import BuiltInControl, Control, Id, Target
 
 RowFinder = Callable[[str, str, Iterable[object]], Integers]  # takes a name, a table and labels
 
 
-class _Target(NamedTuple):
-    """Elements that one setting of a control names."""
-
-    setting: str
-    table: str
-    ids: Sequence[Id]
-    is_acted_on: bool  # and not just measured
-
-
-def _targets(control: Control) -> list[_Target]:
-    if isinstance(control, TapRegulator):
-        return [_Target("branch", "branch", [control.branch], is_acted_on=True)]
-    if isinstance(control, CapacitorControl):
-        measured = _Target("branch", "branch", [control.branch], is_acted_on=False)
-        steps = control.capacitor
-        ids = [steps] if isinstance(steps, str | int) else steps
-        table = "bus" if control.step_mvar else "branch"
-        return [_Target("capacitor", table, ids, is_acted_on=True), measured]
-    return [_Target("generator", "generator", [control.generator], is_acted_on=True)]
+def _targets(control: Control) -> list[Target]:
+    return control._targets() if isinstance(control, BuiltInControl) else []
 
 
 def require_targets(controls: Iterable[Control], rows_of: RowFinder) -> None:
@@ -77,5 +59,5 @@ def _adjusted(
         goes_by_position = target.table == "generator" and str(target.ids[0]) == str(rows[0])
         if goes_by_position and isinstance(target.ids[0], int):
             position = int(rows[0] - np.count_nonzero(removed < rows[0]))
-            control = dataclasses.replace(control, **{target.setting: position})  # type: ignore[arg-type]
+            control = dataclasses.replace(control, **{target.setting: position})  # type: ignore[type-var]
     return control

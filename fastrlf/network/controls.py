@@ -1,7 +1,8 @@
-"""Controls, as plain data. The same ones serve balanced and unbalanced networks.
+"""Controls: the base class for those of the user's own, and the settings of the built-in ones.
 
-They hold settings. Taps and capacitor states are columns of the network. A branch goes by its id,
-and a generator by its id or, in a balanced network, by its position.
+The same controls serve balanced and unbalanced networks. Taps and capacitor states are columns of
+the network. A branch goes by its id, and a generator by its name or, in a balanced network, by its
+position.
 """
 
 import dataclasses
@@ -9,89 +10,90 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, Literal, get_args, get_origin, get_type_hints
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
-import numpy as np
+from fastrlf.errors import InputError, UnsupportedError
+from fastrlf.network.settings import Curve, Phases, checked_settings
 
-from fastrlf.errors import InputError
+__all__ = [
+    "BuiltInControl",
+    "CapacitorControl",
+    "Control",
+    "Curve",
+    "Id",
+    "Inverter",
+    "Phases",
+    "Storage",
+    "TapRegulator",
+    "Target",
+]
 
 Id = int | str
-Curve = Sequence[tuple[float, float]]
-Phases = int | Literal["mean", "max", "min"]
+_Result: TypeAlias = Any  # a `fastrlf.Result`, which lies in a layer above this one
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, list | tuple | np.ndarray):
-        return tuple(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value
+class Target(NamedTuple):
+    """Elements that one setting of a control names."""
+
+    setting: str
+    table: str
+    ids: Sequence[Id]
+    is_acted_on: bool  # and not just measured
+
+
+class Control:
+    """The base of all controls. For one of your own, make a subclass that defines `act`.
+
+    Args:
+        name: What results and messages call it. By default it is the name of its class.
+    """
+
+    name: str
+
+    def __new__(cls, *arguments: object, **keywords: object) -> Self:
+        control = super().__new__(cls)
+        if not hasattr(cls, "name"):  # here, as a subclass need not call `__init__`
+            object.__setattr__(control, "name", cls.__name__)
+        return control
+
+    def __init__(self, name: str | None = None) -> None:
+        if name is not None:
+            self.name = name
+
+    def act(self, result: _Result) -> Mapping[str, object] | None:
+        """Look at a load flow, and return changes for `replace`, or None if it is content.
+
+        It is called once the built-in controls have settled, and again after every change, until
+        no control wants one. `result.network` has the loads of this solve and all changes so far.
+        """
+        return None
 
 
 @dataclass(frozen=True)
-class _Control:
+class BuiltInControl(Control):
+    """A control that the solver itself runs. It is plain data, which an archive can hold."""
+
     name: str
 
     def __post_init__(self) -> None:
-        for key, kind in _hints(type(self)).items():
-            value = _plain(self._without_labels(key, kind == Curve))
+        for key, value in checked_settings(self, self._require).items():
             object.__setattr__(self, key, value)
-            if kind in (float, int):
-                self._require(isinstance(value, Real) and value == value, f"{key} must be a number")
-            elif get_origin(kind) is Literal:
-                self._require(value in get_args(kind), f"{key} must be one of {get_args(kind)}")
-            elif kind == Phases:
-                is_phase = isinstance(value, int) and value > 0
-                self._require(
-                    is_phase or value in ("mean", "max", "min"),
-                    f"{key} must be a phase from 1, mean, max or min",
-                )
-            elif kind == Curve and value != ():
-                try:
-                    points = np.array(value, float).reshape(len(value), 2)
-                except (TypeError, ValueError):
-                    points = np.full((1, 2), np.nan)
-                is_curve = np.isfinite(points).all() and (np.diff(points[:, 0]) > 0).all()
-                self._require(
-                    is_curve, f"{key} must be pairs of numbers, with the first ones rising"
-                )
         self._check()
 
-    def _without_labels(self, key: str, is_curve: bool) -> Any:
-        value = getattr(self, key)
-        if isinstance(value, Mapping) and is_curve:
-            return list(value.items())
-        if not hasattr(value, "iloc"):
-            return value
-        is_counting = [np.array_equal(axis, np.arange(len(axis))) for axis in value.axes]
-        if all(is_counting):
-            return value.to_numpy()
-        is_one_column = value.size == len(value)
-        self._require(
-            is_curve and is_one_column and not is_counting[0],
-            f"{key} has labels that it cannot follow; put the values in order, and pass their "
-            ".to_numpy()",
-        )
-        return np.column_stack([value.index, value.to_numpy()])
+    def _targets(self) -> list[Target]:
+        """The elements that it names, so that `add` and `remove` can keep track of them."""
+        raise NotImplementedError
 
     def _check(self) -> None:
-        """Rules between the fields."""
+        """Rules between the settings."""
 
     def _require(self, holds: object, rule: str) -> None:
         if not holds:
             raise InputError(f"the control {self.name}: {rule}")
 
 
-_HINTS: dict[type, dict[str, Any]] = {}
-
-
-def _hints(kind: type) -> dict[str, Any]:
-    if kind not in _HINTS:
-        hints = get_type_hints(kind)
-        _HINTS[kind] = {field.name: hints[field.name] for field in dataclasses.fields(kind)}
-    return _HINTS[kind]
-
-
 @dataclass(frozen=True)
-class TapRegulator(_Control):
+class TapRegulator(BuiltInControl):
     """Moves a branch's tap to keep a voltage within `vm_pu` ± `band_pu` / 2.
 
     Args:
@@ -148,6 +150,9 @@ class TapRegulator(_Control):
     tap_terminal: Literal[0, 1] = 0
     neutral_tap: float = 1.0
 
+    def _targets(self) -> list[Target]:
+        return [Target("branch", "branch", [self.branch], is_acted_on=True)]
+
     def _check(self) -> None:
         self._require(
             min(self.vm_pu, self.band_pu, self.step, self.rated_pu) > 0,
@@ -158,7 +163,7 @@ class TapRegulator(_Control):
 
 
 @dataclass(frozen=True)
-class CapacitorControl(_Control):
+class CapacitorControl(BuiltInControl):
     """Switches a capacitor by what it measures at one terminal of a branch.
 
     Args:
@@ -199,9 +204,16 @@ class CapacitorControl(_Control):
     steps: int = 1
     fixed_mvar: float = 0.0
 
+    def _targets(self) -> list[Target]:
+        steps = [self.capacitor] if isinstance(self.capacitor, str | int) else self.capacitor
+        return [
+            Target("capacitor", "bus" if self.step_mvar else "branch", steps, is_acted_on=True),
+            Target("branch", "branch", [self.branch], is_acted_on=False),
+        ]
+
 
 @dataclass(frozen=True)
-class Inverter(_Control):
+class Inverter(BuiltInControl):
     """Makes a generator follow curves within `rating_mva`. Its stated P is what is available.
 
     A curve is a list of points, and is flat beyond them. Its voltage is the mean over its
@@ -233,8 +245,11 @@ class Inverter(_Control):
     rated_pu: float = 1.0
     senses: Literal["terminals", "earth"] = "terminals"
 
-    def __setstate__(self, state: Mapping[str, Any]) -> None:
+    def __setstate__(self, state: Mapping[str, object]) -> None:
         vars(self).update(_with_senses(state))
+
+    def _targets(self) -> list[Target]:
+        return [Target("generator", "generator", [self.generator], is_acted_on=True)]
 
     def _check(self) -> None:
         self._require(
@@ -247,7 +262,7 @@ class Inverter(_Control):
         )
 
 
-def _with_senses(fields: Mapping[str, Any]) -> dict[str, Any]:
+def _with_senses(fields: Mapping[str, object]) -> dict[str, object]:
     """The stored fields of an inverter, which may be older than its field `senses`.
 
     One that was read from a circuit is known by its name: that of its InvControl, and then that of
@@ -260,7 +275,7 @@ def _with_senses(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Storage(_Control):
+class Storage(BuiltInControl):
     """Keeps a generator within the energy that it has stored. Positive P discharges it.
 
     Args:
@@ -279,42 +294,71 @@ class Storage(_Control):
     discharge_efficiency: float = 1.0
     idle_mw: float = 0.0
 
+    def _targets(self) -> list[Target]:
+        return [Target("generator", "generator", [self.generator], is_acted_on=True)]
+
     def _check(self) -> None:
         self._require(
             0 <= self.stored_mwh <= self.capacity_mwh, "stored_mwh must lie within its capacity"
         )
-        efficiencies = self.charge_efficiency, self.discharge_efficiency
-        self._require(all(0 < each <= 1 for each in efficiencies), "an efficiency lies in (0, 1]")
+        for efficiency in (self.charge_efficiency, self.discharge_efficiency):
+            self._require(0 < efficiency <= 1, "an efficiency lies in (0, 1]")
         self._require(
             all(isinstance(p, Real) and math.isfinite(p) for p in self.schedule_mw),
             "its schedule must be numbers",
         )
 
 
-Control = TapRegulator | CapacitorControl | Inverter | Storage
-_KINDS = {kind.__name__: kind for kind in get_args(Control)}
+_BUILT_IN = {kind.__name__: kind for kind in BuiltInControl.__subclasses__()}
 
 
-def checked_controls(given: Iterable[Control]) -> tuple[Control, ...]:
-    controls = tuple(given) if isinstance(given, Iterable) else (given,)
+def is_custom(control: Control) -> bool:
+    """Whether a control has an `act` of the user's own."""
+    return type(control).act is not Control.act
+
+
+def custom_controls(controls: Iterable[Control]) -> list[Control]:
+    """Those that have an `act` of the user's own."""
+    return list(filter(is_custom, controls))
+
+
+def built_in_controls(controls: Iterable[Control]) -> list[BuiltInControl]:
+    """Those that the solver itself runs."""
+    return [control for control in controls if isinstance(control, BuiltInControl)]
+
+
+def checked_controls(controls: Iterable[Control]) -> tuple[Control, ...]:
+    """The controls as a tuple, if each is one and has a name of its own."""
+    checked = tuple(controls) if isinstance(controls, Iterable) else (controls,)
     names = set()
-    for control in controls:
+    for control in checked:
         if not isinstance(control, Control):
-            raise InputError(f"{control!r:.60} is no control; choose among {', '.join(_KINDS)}")
+            raise InputError(
+                f"{control!r:.60} is no control; choose among {', '.join(_BUILT_IN)}, or pass an "
+                "instance of your own subclass of Control"
+            )
+        if not (isinstance(control, BuiltInControl) or is_custom(control)):
+            raise InputError(f"the control {control.name} does nothing; give it act(self, result)")
         if control.name in names:
             raise InputError(f"two controls have the name {control.name!r}; rename one")
         names.add(control.name)
-    return controls
+    return checked
 
 
-def as_record(control: Control) -> dict[str, Any]:
+def as_record(control: Control) -> dict[str, object]:
+    """The kind and the settings of a built-in control, as an archive holds them."""
+    if not isinstance(control, BuiltInControl) or type(control) not in _BUILT_IN.values():
+        raise UnsupportedError(
+            f"the control {control.name} is a {type(control).__name__} of your own, and an archive "
+            f"holds no code; write net.remove(controls=[{control.name!r}]) instead"
+        )
     return {"kind": type(control).__name__, **dataclasses.asdict(control)}
 
 
-def from_record(record: Mapping[str, Any]) -> Control:
+def from_record(record: Mapping[str, object]) -> Control:
     """The control that `as_record` stored, also in an earlier release."""
-    kind = _KINDS[record["kind"]]
-    fields = {key: value for key, value in record.items() if key != "kind"}
+    kind = _BUILT_IN[str(record["kind"])]
+    settings = {key: value for key, value in record.items() if key != "kind"}
     if kind is Inverter:
-        fields = _with_senses(fields)
-    return kind(**fields)
+        settings = _with_senses(settings)
+    return kind(**settings)  # type: ignore[arg-type]

@@ -107,6 +107,13 @@ def prepared(net: N, make: Callable[[N], Derived]) -> Derived:
     return cast(Derived, net._store.setdefault(make, make(net)))
 
 
+def with_prepared(net: N, make: Callable[[N], Derived], derived: Derived) -> N:
+    """A copy of a network that shares all that is prepared, but has `derived` for `make`."""
+    other = net._with_values({})
+    other._store.update({**net._store, make: derived})
+    return cast(N, other)
+
+
 def on_base(net: Network, factor: float) -> Network:
     """The same network on a multiple of its MVA base, unchecked."""
     return net._rebased(factor)

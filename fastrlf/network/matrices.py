@@ -56,7 +56,7 @@ def two_port(
 def inverse(z: Array) -> Complexes:
     """The admittance matrix of an impedance matrix."""
     try:
-        return np.linalg.inv(z)
+        return np.linalg.inv(z).astype(complex)
     except np.linalg.LinAlgError:
         raise InputError(
             "its impedance is zero or singular; use a Switch for no impedance"

@@ -93,4 +93,9 @@ def with_states(net: N, states: Floats, controls: Sequence[Control]) -> N:
 def at_rest(net: AnyNetwork) -> dict[str, Any]:
     """A result's attributes for controls that did not act."""
     idle = np.zeros(len(net.controls), int)
-    return {"control_state": control_states(net), "operations": idle, "final_network": net}
+    return {
+        "control_state": control_states(net),
+        "operations": idle,
+        "final_network": net,
+        "settled_network": net,
+    }

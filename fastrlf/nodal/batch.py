@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastrlf.compiled.memory import aligned, result_array
+from fastrlf.compiled.summary import NO_EXTREMES, NO_EXTREMES_IN_LANES, SUMMARY_WIDTH
 from fastrlf.compiled.types import (
     BAD_INPUT,
     BAD_PIVOT,
@@ -16,14 +17,14 @@ from fastrlf.compiled.types import (
     Generation,
     Source,
 )
-from fastrlf.compiled.watch import CURTAILED, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
-from fastrlf.network.internal import AnyNetwork, voltage_ids
+from fastrlf.network.internal import AnyNetwork
 from fastrlf.nodal import balanced
 from fastrlf.nodal.kernels.layout import SOLVE, WRITE, Outputs, Scenario
 from fastrlf.nodal.kernels.outputs import run_rows
 from fastrlf.nodal.runner import Prepared, Runner, Settings
-from fastrlf.nodal.solution import conductors_of, flows_of, is_rated, supply_of
+from fastrlf.nodal.solution import conductors_of, flows_of, supply_of
+from fastrlf.result.summary import Summary
 
 
 class NodalLanes:
@@ -41,19 +42,18 @@ class NodalLanes:
         count: int,
         wanted: Collection[str],
         settings: Settings,
-        hours: float | None,
     ) -> None:
         self.net = net
         self.prepared = prepared
         self.wanted = wanted
         self.settings = settings
-        self.hours = hours
+        self.hours = settings.step_hours
         model, flows = prepared.model, "flows" in wanted
         powers = bool({"flows", "summary", "conductors"} & set(wanted))
         conductors = int(model.passive.branches["size"][: model.branches].sum())
         widths = [model.shown * ("voltages" in wanted)] * 2 + [model.branches * flows] * 4
         widths += [len(model.units) * flows] * 2 + [conductors * ("conductors" in wanted)] * 4
-        widths += [2 * len(model.own.source_vm) * powers, SUMMARY * powers, 2]
+        widths += [2 * len(model.own.source_vm) * powers, SUMMARY_WIDTH * powers, 2]
         self.out = Outputs._make([result_array((count, width)) for width in widths])
         self.states = np.tile(prepared.panel.initial.values, (count, 1))
         self.operations = np.zeros(self.states.shape, int)
@@ -61,11 +61,10 @@ class NodalLanes:
         nodes, removed = prepared.circuit.count, prepared.circuit.grid.factors.kept
         self.effort = nodes + 2 * (nodes - removed)
         # No worker is kept: that cycle would hold each batch's memory until a full collection.
-        self._watches: list[Watch] = []
+        self.summary = Summary(net) if "summary" in wanted else None
 
     def worker(self) -> Callable[[slice, Source], Floats]:
         worker = _Worker(self)
-        self._watches += worker.watches
         self._runner = worker.runner
         return worker.solve
 
@@ -84,11 +83,8 @@ class NodalLanes:
             found |= conductors_of(out)
         if "flows" in wanted or "summary" in wanted:
             found |= supply_of(out)
-        if "summary" in wanted:
-            found |= summarize(
-                voltage_ids(net), out.summary, self._watches, is_rated(self.prepared)
-            )
-            found["curtailed_mw"] = out.summary[:, CURTAILED]
+        if self.summary is not None:
+            found |= self.summary.results(out.summary)
         if self.hours is not None:
             found["final_network"] = self.prepared.panel.network_in(
                 net, self._runner.state, len(out.outcome)
@@ -98,13 +94,14 @@ class NodalLanes:
 
 class _Worker:
     def __init__(self, lanes: NodalLanes) -> None:
-        self._lanes, self._panel, net = lanes, lanes.prepared.panel, lanes.net
+        self._lanes, self._panel = lanes, lanes.prepared.panel
         self.runner, self._start = Runner(lanes.prepared, lanes.settings), lanes.prepared.start
         self._work = aligned(self.runner.grid.slots.size, WIDTH)
-        watching = "summary" in lanes.wanted
-        nodes, branches = len(net.vm_min_pu) * watching, len(net.branch_ids) * watching
-        limits = net.vm_min_pu[:nodes], net.vm_max_pu[:nodes]
-        self.watches = [new_watch(*limits, branches, wide) for wide in (True, False)]
+        self._extremes = NO_EXTREMES_IN_LANES
+        self._extremes_of_one = NO_EXTREMES
+        if lanes.summary is not None:
+            self._extremes = lanes.summary.new_extremes(in_lanes=True)
+            self._extremes_of_one = lanes.summary.new_extremes(in_lanes=False)
         self._acts = lanes.settings.controls and self._panel.moves
         self._stores = self._panel.stores[: len(self._panel.stores) * lanes.settings.controls]
 
@@ -124,7 +121,7 @@ class _Worker:
         return lanes.out.outcome[rows, 0]
 
     def _run(self, block: Scenario, out: Outputs, task: int) -> None:
-        runner, results = self.runner, (out, self.watches[0])
+        runner, results = self.runner, (out, self._extremes)
         circuit, given = (runner.grid, runner.circuit.view), (block, self._start)
         run_rows(*circuit, self._work, given, results, runner.settings.stopping, task)
 
@@ -197,7 +194,7 @@ class _Worker:
         scenario = Scenario(*(table[min(lane, len(table) - 1)].copy() for table in block))
         code, iterations, lanes.operations[row] = runner.settle(lanes.net, scenario, start)
         found = runner.write(
-            code, bool(lanes.out.vm.size), bool(lanes.out.supply.size), self.watches[1]
+            code, bool(lanes.out.vm.size), bool(lanes.out.supply.size), self._extremes_of_one
         )
         for array, values in zip(lanes.out, found, strict=True):
             if array.size:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf.compiled.reactive_limits import Pins
+from fastrlf.compiled.summary import NO_EXTREMES, SUMMARY_WIDTH, RunningExtremes
 from fastrlf.compiled.types import (
     BAD_PIVOT,
     CONVERGED,
@@ -18,7 +19,6 @@ from fastrlf.compiled.types import (
     Floats,
     Stopping,
 )
-from fastrlf.compiled.watch import SUMMARY, Watch
 from fastrlf.errors import listing, warn
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork, bus_text, label_of, load_table
@@ -48,7 +48,6 @@ _MOST_HOPS = 3  # full steps out of a pit; more only go round in circles
 _LOAD_STAGES = (0.1, 0.4, 0.7, 0.9)  # shares of the load, closer together towards the nose
 _JUMPING = (3, 4, 6, 7, layout.CURRENT_LIMITED_FLIP)  # load models that are not continuous
 _NONE = np.empty(0)
-NO_WATCH = Watch(np.empty((0, 2)), _NONE, _NONE)
 NOTHING = Outputs(*[_NONE] * len(Outputs._fields))
 
 
@@ -63,6 +62,7 @@ class Settings(NamedTuple):
     q_limits: str
     controls: bool
     max_iter_is_stated: bool = False  # then all that one load flow tries must fit into it
+    step_hours: float | None = None  # as in `Options`
 
 
 _ONE_STEP = Settings(Stopping(np.inf, 1), "", controls=False)
@@ -117,6 +117,11 @@ class Prepared:
         runner.grid = circuit.grid._replace(demand=no_drives)
         runner.frozen_steps(self.scenario, np.zeros_like(self.start))
         return runner
+
+    @property
+    def is_phase(self) -> Array:
+        """For each node, whether it is a live phase, and not a neutral or cut off."""
+        return self.circuit.view.nodes["kind"] == layout.PHASE
 
     def no_load_phasors(self) -> Array:
         """The voltage of each node without loads and generators. NaN where no source reaches."""
@@ -197,13 +202,17 @@ class Runner:
         stopping = self.settings.stopping
         if most is not None:
             stopping = stopping._replace(max_iter=most)
-        given, results = (scenario, start), (Outputs(*NOTHING[:-1], self._outcome), NO_WATCH)
+        given, results = (scenario, start), (Outputs(*NOTHING[:-1], self._outcome), NO_EXTREMES)
         run_rows(self.grid, self.circuit.view, self.work, given, results, stopping, SOLVE)
         code, iterations = self._outcome.tolist()
         return int(code), int(iterations)
 
     def write(
-        self, code: int, voltages: bool = False, powers: bool = False, watch: Watch = NO_WATCH
+        self,
+        code: int,
+        voltages: bool = False,
+        powers: bool = False,
+        extremes: RunningExtremes = NO_EXTREMES,
     ) -> Outputs:
         """Results in new arrays."""
         view = self.circuit.view
@@ -216,10 +225,10 @@ class Runner:
             model = self.prepared.model
             conductors = int(view.wiring.branches["first"][view.branches])
             sizes = [view.branches] * 4 + [len(model.units)] * 2 + [conductors] * 4
-            sizes += [2 * len(model.own.source_vm), SUMMARY]
+            sizes += [2 * len(model.own.source_vm), SUMMARY_WIDTH]
             out = Outputs._make([out.vm, out.va, *map(np.zeros, sizes), self._outcome])
         given = self.prepared.scenario, _NONE
-        run_rows(self.grid, view, self.work, given, (out, watch), self.settings.stopping, WRITE)
+        run_rows(self.grid, view, self.work, given, (out, extremes), self.settings.stopping, WRITE)
         return out._replace(vm=out.vm[:-WIDTH], va=out.va[:-WIDTH])
 
     def space(self) -> Tangent:

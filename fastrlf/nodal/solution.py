@@ -5,24 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from fastrlf.compiled.types import CONVERGED, Array, Floats, Generation, Inputs
-from fastrlf.compiled.watch import LOSS, Watch
+from fastrlf.compiled.summary import CURTAILED, LOSS, NO_EXTREMES
+from fastrlf.compiled.types import CONVERGED, Floats, Generation, Inputs
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork
+from fastrlf.network.limits import is_rated
 from fastrlf.network.states import at_rest
 from fastrlf.nodal import balanced
-from fastrlf.nodal.kernels.layout import PHASE, Outputs, Scenario
+from fastrlf.nodal.kernels.layout import Outputs, Scenario
 from fastrlf.nodal.model import starts_of
-from fastrlf.nodal.runner import NO_WATCH, Prepared, Runner, Settings
+from fastrlf.nodal.runner import Prepared, Runner, Settings
 from fastrlf.result.solution import FLOWS, History
-
-
-def is_rated(prepared: Prepared) -> Array:
-    model = prepared.model
-    conductors, branches = model.passive.conductors, model.passive.branches
-    owner = np.repeat(np.arange(len(branches)), branches["size"])
-    ratings = conductors["per_current"] + conductors["per_power"]
-    return np.bincount(owner, ratings, len(branches))[: model.branches] > 0
 
 
 def supply_of(out: Outputs) -> dict[str, Any]:
@@ -53,6 +46,7 @@ def conductors_of(out: Outputs) -> dict[str, Any]:
 
 class NodalSolution:
     history: History | None = None
+    _stored: Floats | None = None
 
     def __init__(
         self,
@@ -67,7 +61,10 @@ class NodalSolution:
         if settings.controls and len(panel.stores):
             self._generation = generation = Generation(generation.p.copy(), generation.q)
             rows, stored = panel.store_generators, panel.initial.values[panel.stores]
-            generation.p[rows] = panel.batteries.run(generation.p[rows], stored, 0.0)[0]
+            hours = settings.step_hours or 0.0
+            generation.p[rows], self._stored = panel.batteries.run(
+                generation.p[rows], stored, hours
+            )
         self.runner = runner = Runner(prepared, settings)
         runner.doubts_start, scenario = start is not None, Scenario(*inputs, *generation)
         self.code, self.iterations, self._operations = runner.settle(
@@ -80,22 +77,30 @@ class NodalSolution:
     def _powers(self) -> tuple[Outputs, Floats]:
         """And the squared loading of each branch."""
         loadings = np.zeros(self._prepared.model.branches)
-        return self.runner.write(
-            self.code, powers=True, watch=Watch(*NO_WATCH[:2], loadings)
-        ), loadings
+        extremes = NO_EXTREMES._replace(loadings=loadings, per_allowed=np.ones(len(loadings)))
+        return self.runner.write(self.code, powers=True, extremes=extremes), loadings
+
+    def iterate_vm_pu(self) -> Floats:
+        vm = self.runner.write(CONVERGED, voltages=True).vm
+        return np.where(self.quantities("nodes")["is_phase"], vm, np.nan)
 
     def _controls(self) -> dict[str, Any]:
         state = self.runner.state
         if not self._net.controls or self.code != CONVERGED:
             return at_rest(self._net)
         # A snapshot has no time, so whatever follows it comes after every dead time.
-        final = self._prepared.panel.network_in(
-            self._net, state._replace(open_for=np.inf + state.open_for)
+        hours = self.runner.settings.step_hours
+        panel = self._prepared.panel
+        later = state._replace(
+            values=state.values.copy(), open_for=state.open_for + 3600 * (hours or np.inf)
         )
+        if self._stored is not None:
+            later.values[panel.stores] = self._stored
         return {
-            "control_state": state.values.copy(),
+            "control_state": later.values,
             "operations": self._operations,
-            "final_network": final,
+            "final_network": panel.network_in(self._net, later, steps=int(hours is not None)),
+            "settled_network": panel.network_in(self._net, state),
         }
 
     def quantities(self, group: str) -> dict[str, Any]:
@@ -103,19 +108,19 @@ class NodalSolution:
         if group == "controls":
             return self._controls()
         if group == "nodes":
-            return {"is_phase": prepared.circuit.view.nodes["kind"] == PHASE}
-        if group == "iterate":
-            vm = self.runner.write(CONVERGED, voltages=True).vm
-            return {"vm_pu": np.where(self.quantities("nodes")["is_phase"], vm, np.nan)}
+            return {"is_phase": prepared.is_phase}
         out, loadings = self._powers
         if group == "conductors":
             return conductors_of(out)
         if group == "currents":
-            known = is_rated(prepared) & (self.code == CONVERGED)
+            known = is_rated(net) & (self.code == CONVERGED)
             return self._currents(out) | {
                 "loading_percent": np.where(known, 100 * np.sqrt(loadings), np.nan)
             }
-        found = supply_of(out) | {"loss_mw": float(out.summary[LOSS])}
+        found = supply_of(out) | {
+            "loss_mw": float(out.summary[LOSS]),
+            "curtailed_mw": out.summary[CURTAILED],
+        }
         return found | flows_of(net, prepared, out, self._generation.p)
 
     def _currents(self, out: Outputs) -> dict[str, Any]:

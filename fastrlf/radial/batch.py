@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf.compiled.memory import aligned, result_array
+from fastrlf.compiled.summary import LOSS, NO_EXTREMES_IN_LANES, SUMMARY_WIDTH
 from fastrlf.compiled.types import (
     BAD_PIVOT,
     CONVERGED,
@@ -17,18 +18,18 @@ from fastrlf.compiled.types import (
     Sparse,
     Stopping,
 )
-from fastrlf.compiled.watch import LOSS, SUMMARY, Watch, new_watch, summarize
 from fastrlf.network import Network
 from fastrlf.network.internal import prepared
 from fastrlf.options import DEFAULT
 from fastrlf.radial.borders import flat_response
-from fastrlf.radial.flows import NO_FLOWS, flows_for, is_rated
+from fastrlf.radial.flows import NO_FLOWS, flows_for
 from fastrlf.radial.kernels.layout import Batch, Flows, Outputs, Plan, Rows
 from fastrlf.radial.kernels.many import solve_many
 from fastrlf.radial.solution import flows_of, generator_power, source_power
 from fastrlf.radial.tree import tree_of
+from fastrlf.result.summary import Summary
 
-_NO_WATCH, _NO_RESPONSE = new_watch(np.zeros(0), np.zeros(0), 0), np.zeros((0, 0))
+_NO_RESPONSE = np.zeros((0, 0))
 _NO_PLACES = np.zeros(0, np.int64)
 _MOST_STEPS = 6  # frozen ones that cost as much as a solve of a plain tree on the true tangent
 
@@ -47,7 +48,7 @@ def _response(net: Network) -> Floats | None:
     out = Outputs._make([np.empty((1, 0))] * len(Outputs._fields))._replace(
         outcome=np.empty((1, 2))
     )
-    batch = Batch(NO_FLOWS, _NO_WATCH, np.empty(2 * len(tree.nodes) + 2), response)
+    batch = Batch(NO_FLOWS, NO_EXTREMES_IN_LANES, np.empty(2 * len(tree.nodes) + 2), response)
     steps = _MOST_STEPS if tree.extras is None else DEFAULT.max_iter
     rows, work = Rows(p, q, tree.own.source_vm[None]), aligned(tree.work_size, WIDTH)
     solve_many(tree.plan, tree.extras, work, rows, batch, out, Stopping(DEFAULT.tol, steps), True)
@@ -74,7 +75,7 @@ class TreeLanes:
         buses = len(net.bus_ids) * ("voltages" in wanted)
         branches = len(net.from_bus) * ("flows" in wanted)
         supplies = (2 * tree.roots + len(tree.borders.records)) * powers
-        widths = [buses] * 2 + [branches] * 4 + [supplies, SUMMARY * powers, 2]
+        widths = [buses] * 2 + [branches] * 4 + [supplies, SUMMARY_WIDTH * powers, 2]
         self._out = Outputs._make([result_array((count, width)) for width in widths])
         self._extras = tree.extras_for(q_limits)
         self._response = response = prepared(net, _response)
@@ -84,19 +85,17 @@ class TreeLanes:
             forests.insert(0, (reduced.plan, recovering))
         ways = (False,) if response is None else (True, False)
         self._stages = [_Stage(*forest, is_frozen) for forest in forests for is_frozen in ways]
-        self._watches: list[Watch] = []
+        self._summary = Summary(net) if "summary" in wanted else None
         self.doubts_failures = tree.can_mislead
         self.effort = len(tree.nodes) + len(tree.borders.records) ** 2
 
     def worker(self) -> Callable[[slice, Source], Floats]:
-        net, tree, watching = self._net, self._tree, "summary" in self._wanted
-        watch = _NO_WATCH
-        if watching:
-            self._watches.append(
-                watch := new_watch(net.vm_min_pu, net.vm_max_pu, len(net.from_bus))
-            )
+        tree = self._tree
+        extremes = NO_EXTREMES_IN_LANES
+        if self._summary is not None:
+            extremes = self._summary.new_extremes(in_lanes=True)
         response = _NO_RESPONSE if self._response is None else self._response
-        batch = Batch(NO_FLOWS, watch, np.empty(2 * len(tree.nodes) + 2), response)
+        batch = Batch(NO_FLOWS, extremes, np.empty(2 * len(tree.nodes) + 2), response)
         return partial(self._solve, aligned(tree.work_size, WIDTH), batch)
 
     def _solve(self, work: Floats, batch: Batch, chosen: slice, source: Source) -> Floats:
@@ -131,6 +130,6 @@ class TreeLanes:
             found |= flows_of(out) | generator_power(net, out.supply)
         if out.summary.shape[1]:
             found |= source_power(net, out.supply) | {"loss_mw": out.summary[:, LOSS]}
-        if "summary" in wanted:
-            found |= summarize(net.bus_ids, out.summary, self._watches, is_rated(net))
+        if self._summary is not None:
+            found |= self._summary.results(out.summary)
         return found

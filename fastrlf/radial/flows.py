@@ -5,6 +5,7 @@ import numpy as np
 from fastrlf.compiled.types import Array
 from fastrlf.network import Network
 from fastrlf.network.internal import prepared
+from fastrlf.network.limits import is_rated
 from fastrlf.network.units import ratings_mva
 from fastrlf.radial.kernels import layout
 from fastrlf.radial.kernels.layout import Flows
@@ -69,11 +70,3 @@ def _prepare_rated(net: Network) -> Flows:
 def flows_for(net: Network, with_ratings: bool = False) -> Flows:
     """For a point of the whole forest."""
     return prepared(net, _prepare_rated if with_ratings else _prepare)
-
-
-def _find_rated(net: Network) -> Array:
-    return np.any(np.array(ratings_mva(net)) > 0, axis=0)
-
-
-def is_rated(net: Network) -> Array:
-    return prepared(net, _find_rated)

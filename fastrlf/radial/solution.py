@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from fastrlf.compiled.summary import LOSS, SUMMARY_WIDTH
 from fastrlf.compiled.types import CONVERGED, Floats, Generation
-from fastrlf.compiled.watch import LOSS, SUMMARY
 from fastrlf.network import Network
 from fastrlf.network.generators import divide_generation
 from fastrlf.network.internal import places
@@ -70,12 +70,15 @@ class TreeSolution:
         rows = work[point : point + POINT * count].reshape(count, POINT)
         return np.append(rows[:, [layout.A, layout.B, layout.V]], np.full((1, 3), np.nan), axis=0)
 
+    def iterate_vm_pu(self) -> Floats:
+        return np.sqrt(np.abs(self.last_iterate()[tree_of(self._net).plan.node_of, 2]))
+
     def _outputs(self) -> Outputs:
         if self._flows is None:
             net, tree, solved = self._net, tree_of(self._net), self.code == CONVERGED
             supply = np.empty(2 * tree.roots + len(tree.borders.records))
             flows = np.zeros((4, len(net.from_bus)))
-            out = Outputs._make([_NONE, _NONE, *flows, supply, np.empty(SUMMARY), _NONE])
+            out = Outputs._make([_NONE, _NONE, *flows, supply, np.empty(SUMMARY_WIDTH), _NONE])
             flows_of_one(tree.plan, tree.extras, *self._whole(), solved, flows_for(net), out)
             self._flows = out
         return self._flows
@@ -84,8 +87,6 @@ class TreeSolution:
         net = self._net
         if group == "controls":
             return at_rest(net)
-        if group == "iterate":
-            return {"vm_pu": np.sqrt(np.abs(self.last_iterate()[tree_of(net).plan.node_of, 2]))}
         out = self._outputs()
         if group == "flows":
             loss = float(out.summary[LOSS])

@@ -2,39 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, overload
 
 import numpy as np
 
 from fastrlf import moved
-from fastrlf.compiled.types import CONVERGED, Array, Floats, Inputs
-from fastrlf.errors import InputError, optional
+from fastrlf.compiled.types import CONVERGED, Array, Floats, Inputs, Integers
+from fastrlf.errors import InputError, optional, warn
 from fastrlf.network.internal import AnyNetwork, voltage_ids, voltage_table
-from fastrlf.result.solution import FLOWS, STATUSES, History, Solution, Status
+from fastrlf.network.limits import (
+    LimitKind,
+    Violation,
+    WorstValues,
+    find_violations,
+    lost_load_mw,
+    unstated_limits,
+    worst_first,
+)
+from fastrlf.options import Options
+from fastrlf.result.limits import load_voltages, violation_table, voltage_checks
+from fastrlf.result.solution import STATUSES, Group, History, Solution, Status
 
 if TYPE_CHECKING:
     import pandas as pd
 
-T = TypeVar("T")
+Value = TypeVar("Value")
 Columns = dict[str, Array]
+Call = tuple[Inputs, Options]  # what a solve was given
 
 
-class Lazy(Generic[T]):
+class Lazy(Generic[Value]):
     """An attribute that the solver works out when it is first read, with the rest of its group."""
 
-    def __init__(self, group: str) -> None:
-        self._group = group
+    def __init__(self, group: Group) -> None:
+        self._group: Group = group
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, result: Any, owner: type) -> T:
+    @overload
+    def __get__(self, result: None, owner: type) -> Self: ...
+    @overload
+    def __get__(self, result: Result, owner: type) -> Value: ...
+    def __get__(self, result: Result | None, owner: type) -> Self | Value:
         if result is None:
-            return self  # type: ignore[return-value]
-        vars(result).update(result._solution.quantities(self._group))
-        return vars(result)[self._name]
+            return self
+        attributes = vars(result)
+        for name, value in result._solution.quantities(self._group).items():
+            if isinstance(getattr(owner, name, None), Lazy):  # the others are not public
+                attributes.setdefault(name, value)
+        return attributes[self._name]
 
 
 class Result:
@@ -57,7 +76,7 @@ class Result:
     status: Status
     """How the solve ended."""
     iterations: int
-    """How many were made after the start point."""
+    """The number of iterations after the start point."""
     history: History | None = None
     """With `history=True`, the course of the iteration."""
     p_from_mw = Lazy[Floats]("flows")
@@ -73,7 +92,7 @@ class Result:
     p_source_mw = Lazy[Floats]("flows")
     """For each source, all the active power that is generated at its bus."""
     q_source_mvar = Lazy[Floats]("flows")
-    """Likewise the reactive power."""
+    """For each source, all the reactive power that is generated at its bus."""
     p_gen_mw = Lazy[Floats]("generators")
     """The active power of each generator."""
     q_gen_mvar = Lazy[Floats]("generators")
@@ -81,32 +100,48 @@ class Result:
     i_from_ka = Lazy[Floats]("currents")
     """The current at the from end of each branch. NaN where the bus has no `base_kv`."""
     i_to_ka = Lazy[Floats]("currents")
-    """Likewise at the to end."""
+    """The current at the to end of each branch. NaN where the bus has no `base_kv`."""
     loading_percent = Lazy[Floats]("currents")
     """The highest use of any rating at either end. NaN for a branch with no rating."""
     control_state = Lazy[Floats]("controls")
     """For each of the network's controls: its tap position, closed steps or stored MWh."""
-    operations = Lazy[Array]("controls")
+    operations = Lazy[Integers]("controls")
     """For each control, how many steps it moved."""
     final_network = Lazy[AnyNetwork]("controls")
     """The network with its controls where this solve left them."""
 
+    # A pickle holds these and the lazy attributes, and nothing of the solver.
+    _PICKLED: ClassVar[tuple[str, ...]] = (
+        "network",
+        "vm_pu",
+        "va_degree",
+        "converged",
+        "status",
+        "iterations",
+        "history",
+        "message",
+    )
     _explain: Callable[[], str] | None = None
-    _call: tuple[Inputs, Any] | None = None  # the inputs and options of its solve
+    _call: Call | None = None
+    _cut_off_mw: Floats | None = None  # of an unpickled result, which has no call
 
     def __init__(
         self,
         network: AnyNetwork,
         solution: Solution,
         explain: Callable[[], str] | None = None,
-        call: tuple[Inputs, Any] | None = None,
+        call: Call | None = None,
     ) -> None:
-        self.network, self._solution = network, solution
-        self.vm_pu, self.va_degree = solution.vm_pu, solution.va_degree
-        self.status, self.converged = STATUSES[solution.code], solution.code == CONVERGED
+        self.network = network
+        self.vm_pu = solution.vm_pu
+        self.va_degree = solution.va_degree
+        self.status = STATUSES[solution.code]
+        self.converged = solution.code == CONVERGED
         self.iterations = solution.iterations
         self.history = solution.history
-        self._explain, self._call = explain, call
+        self._solution = solution
+        self._explain = explain
+        self._call = call
 
     @cached_property
     def message(self) -> str:
@@ -115,16 +150,36 @@ class Result:
             return self._explain()
         return f"{self.status} after {self.iterations} iterations"
 
-    def __getstate__(self) -> dict[str, Any]:
-        kinds = type(self).__mro__
-        lazy = [key for kind in kinds for key, each in vars(kind).items() if isinstance(each, Lazy)]
-        plain = ["network", "vm_pu", "va_degree", "converged", "status", "iterations", "history"]
-        return {key: getattr(self, key) for key in [*plain, "message", *lazy]}
+    @cached_property
+    def load_vm_pu(self) -> Floats:
+        """The voltage across each load's own terminals, per unit of its nominal value there.
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_found" in state:
-            state = moved.load("fastrlf.solving.format1:result_state")(state)
-        vars(self).update(state)
+        It has an entry for each entry of `p_load_mw`, and is NaN where that is unsupplied. Of a
+        load with several legs, it is the voltage that lies furthest from 1 p.u.
+        """
+        checks = voltage_checks(self.network)
+        return load_voltages(self.network, checks, self.vm_pu, self.va_degree)
+
+    @property
+    def unsupplied_mw(self) -> float:
+        """The load that no source reaches."""
+        return float(np.nansum(self._lost_loads_mw())) if self.converged else np.nan
+
+    @property
+    def unchecked_limits(self) -> tuple[str, ...]:
+        """The kinds of violation that could not be looked for, as the network states no limits.
+
+        After a failed solve, that is all of them.
+        """
+        return tuple(map(str, unstated_limits(self.network) if self.converged else LimitKind))
+
+    def violations(self) -> pd.DataFrame:
+        """The broken limits, the worst of each kind first: `kind`, `element`, `value`, `limit`.
+
+        The kinds are "undervoltage" and "overvoltage" in p.u., "overload" in percent, and
+        "unsupplied" in MW. The table's `attrs["unchecked"]` lists the `unchecked_limits`.
+        """
+        return violation_table(violations_of(self), self.unchecked_limits)
 
     def bus_table(self) -> pd.DataFrame:
         """Voltages, by bus id."""
@@ -142,35 +197,110 @@ class Result:
         """The state and the operations of each control, by its name."""
         return as_frame(control_columns(self))
 
+    def _phase_vm(self) -> Floats:
+        return self.vm_pu.copy()
+
+    def _branch_losses_mw(self) -> Floats:
+        return self.p_from_mw + self.p_to_mw
+
+    def _is_load_cut_off(self) -> Array:
+        return np.isnan(self.vm_pu)
+
+    def _lost_loads_mw(self) -> Floats:
+        """For each load, the MW that were cut off. NaN if it is supplied or idle."""
+        if self._cut_off_mw is not None:
+            return self._cut_off_mw
+        is_cut_off = self._is_load_cut_off() & self.converged
+        if self._call is not None:
+            return np.where(is_cut_off, lost_load_mw(self._call[0].p), np.nan)
+        if is_cut_off.any():
+            warn(
+                "this result was stored without the loads of its solve, so the network's own "
+                "stand in for those that are unsupplied; solve again if they differed"
+            )
+        return np.where(is_cut_off, lost_load_mw(self.network.p_load_mw), np.nan)
+
+    def __getstate__(self) -> dict[str, object]:
+        lazy_names = [
+            name for name in dir(type(self)) if isinstance(getattr(type(self), name), Lazy)
+        ]
+        state = {name: getattr(self, name) for name in (*self._PICKLED, *lazy_names)}
+        if self._call is not None or self._cut_off_mw is not None:
+            state["cut_off_mw"] = self._lost_loads_mw()
+        return state
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        if "_found" in state:  # format 1 held the solver's work arrays
+            state = moved.load("fastrlf.solving.format1:result_state")(state)
+        attributes = vars(self)
+        attributes.update(state)
+        attributes["_cut_off_mw"] = attributes.pop("cut_off_mw", None)
+
     def __repr__(self) -> str:
-        text = f"<{type(self).__name__}: {self.status}, {self.iterations} iterations"
+        text = f"{type(self).__name__}: {self.status}, {self.iterations} iterations"
         if self.converged:
-            text += f", {np.nanmin(phase_vm(self)):.4f} to {np.nanmax(phase_vm(self)):.4f} p.u."
-        return text + ">"
+            vm_pu = self._phase_vm()
+            text += f", {np.nanmin(vm_pu):.4f} to {np.nanmax(vm_pu):.4f} p.u."
+        return f"<{text}>"
 
 
 def phase_vm(result: Result) -> Floats:
     """The voltage magnitudes, with NaN for neutrals."""
-    return np.where(getattr(result, "is_phase", True), result.vm_pu, np.nan)
+    return result._phase_vm()
+
+
+def worst_values(result: Result) -> WorstValues:
+    """The values of a result that limits apply to."""
+    lowest, highest = voltage_checks(result.network).site_range(result.vm_pu, result.va_degree)
+    return WorstValues(lowest, highest, result.loading_percent, result._lost_loads_mw())
+
+
+def curtailed_mw(result: Result) -> float:
+    """The available power that inverters did not supply."""
+    return float(np.asarray(result._solution.quantities("generators").get("curtailed_mw", 0.0)))
+
+
+def lost_loads_mw(result: Result) -> Floats:
+    """For each load, the MW that were cut off. NaN if it is supplied or idle."""
+    return result._lost_loads_mw()
+
+
+def violations_of(result: Result) -> list[Violation]:
+    """`result.violations()` as records, which need no pandas. A failed result has none."""
+    return find_violations(result.network, worst_values(result))
+
+
+def violating_nodes(result: Result, kind: LimitKind) -> list[int]:
+    """The buses or nodes at which the voltages that break this limit start, the worst first."""
+    checks = voltage_checks(result.network)
+    vm_pu = checks.magnitudes(result.vm_pu, result.va_degree)
+    if kind is LimitKind.UNDERVOLTAGE:
+        excess = checks.vm_min_pu[checks.site] - vm_pu
+    else:
+        excess = vm_pu - checks.vm_max_pu[checks.site]
+    return list(dict.fromkeys(checks.nodes[worst_first(excess), 0].tolist()))
 
 
 def solution_of(result: Result) -> Solution | None:
-    """A result that was unpickled has none."""
+    """The solver's side of a result. One that was unpickled has none."""
     return vars(result).get("_solution")
 
 
-def call_of(result: Result) -> tuple[Inputs, Any]:
+def call_of(result: Result) -> Call:
+    """The inputs and the options with which a result was solved."""
     if result._call is None:
         raise InputError("a result that was pickled does not know its loads; solve again")
     return result._call
 
 
 def as_frame(columns: Columns) -> pd.DataFrame:
-    """The first column becomes the index."""
-    return optional("pandas", "tables").DataFrame(columns).set_index(next(iter(columns)))
+    """A DataFrame of these columns, of which the first is the index."""
+    index_name = next(iter(columns))
+    return optional("pandas", "tables").DataFrame(columns).set_index(index_name)
 
 
 def voltage_columns(result: Result) -> Columns:
+    """The table of the buses' voltages, or of the nodes' in an unbalanced network."""
     return {
         voltage_table(result.network): voltage_ids(result.network),
         "vm_pu": result.vm_pu,
@@ -179,26 +309,39 @@ def voltage_columns(result: Result) -> Columns:
 
 
 def branch_columns(result: Result) -> Columns:
-    net, loss = result.network, getattr(result, "branch_loss_mw", result.p_from_mw + result.p_to_mw)
-    ids = {"branch": net.branch_ids, "from_bus": net.from_bus, "to_bus": net.to_bus}
-    flows = {key: getattr(result, key) for key in (*FLOWS, "i_from_ka", "i_to_ka")}
-    return ids | flows | {"loss_mw": loss, "loading_percent": result.loading_percent}
+    """The columns of `Result.branch_table`."""
+    return {
+        "branch": result.network.branch_ids,
+        "from_bus": result.network.from_bus,
+        "to_bus": result.network.to_bus,
+        "p_from_mw": result.p_from_mw,
+        "q_from_mvar": result.q_from_mvar,
+        "p_to_mw": result.p_to_mw,
+        "q_to_mvar": result.q_to_mvar,
+        "i_from_ka": result.i_from_ka,
+        "i_to_ka": result.i_to_ka,
+        "loss_mw": result._branch_losses_mw(),
+        "loading_percent": result.loading_percent,
+    }
 
 
 def generator_columns(result: Result) -> Columns:
-    buses = result.network.gen_bus
-    powers = {"p_mw": result.p_gen_mw, "q_mvar": result.q_gen_mvar}
+    """The columns of `Result.generator_table`. A balanced network's generators go by position."""
+    net = result.network
     return {
-        "generator": getattr(result.network, "gen_ids", np.arange(len(buses))),
-        "bus": buses,
-    } | powers
+        "generator": getattr(net, "gen_ids", np.arange(len(net.gen_bus))),
+        "bus": net.gen_bus,
+        "p_mw": result.p_gen_mw,
+        "q_mvar": result.q_gen_mvar,
+    }
 
 
 def control_columns(result: Result) -> Columns:
+    """The columns of `Result.control_table`."""
     controls = result.network.controls
     return {
-        "control": np.array([each.name for each in controls], str),
-        "kind": np.array([type(each).__name__ for each in controls], str),
+        "control": np.array([control.name for control in controls], str),
+        "kind": np.array([type(control).__name__ for control in controls], str),
         "state": result.control_state,
         "operations": result.operations,
     }

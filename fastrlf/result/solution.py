@@ -1,11 +1,17 @@
 """What a solver hands over."""
 
+from collections.abc import Mapping
 from enum import StrEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
-from fastrlf.compiled.types import Floats
+from fastrlf.compiled.types import Array, Floats
+from fastrlf.network.internal import AnyNetwork
 
 FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
+
+# The groups in which a solver works out the attributes of a result.
+Group = Literal["flows", "generators", "currents", "conductors", "controls", "nodes"]
+Quantities = Mapping[str, Array | float | AnyNetwork]
 
 
 class Status(StrEnum):
@@ -41,7 +47,7 @@ History.__module__ = "fastrlf.result"
 
 
 class Solution(Protocol):
-    """The end of one iteration, converged or not."""
+    """The point at which a solver stopped, converged or not."""
 
     code: int
     iterations: int
@@ -50,5 +56,8 @@ class Solution(Protocol):
     history: History | None
     reason: str  # why it failed, if the solver knows
 
-    def quantities(self, group: str) -> dict[str, Any]:
+    def quantities(self, group: Group) -> Quantities:
         """Work out a group of the result's attributes, by their public names."""
+
+    def iterate_vm_pu(self) -> Floats:
+        """The phase voltages of the last iterate, also if it is no solution."""

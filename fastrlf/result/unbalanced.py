@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats
+from fastrlf.compiled.types import Array, Booleans, Complexes, Floats
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.matrices import POSITIVE_SEQUENCE, ROOT_3
 from fastrlf.result.single import Columns, Lazy, Result, as_frame, voltage_columns
@@ -24,7 +24,7 @@ class UnbalancedResult(Result):
     """
 
     network: UnbalancedNetwork
-    is_phase = Lazy[Array]("nodes")
+    is_phase = Lazy[Booleans]("nodes")
     """For each node, whether it is a live phase, and not a neutral or cut off."""
     p_mw = Lazy[Floats]("conductors")
     """The active power of each of the network's `conductor_ids`."""
@@ -33,40 +33,31 @@ class UnbalancedResult(Result):
     i_ka = Lazy[Floats]("conductors")
     """The current of each conductor."""
     i_degree = Lazy[Floats]("conductors")
-    """The angle of that current."""
+    """The angle of each conductor's current."""
     p_load_mw = Lazy[Floats]("flows")
     """The active power that each load draws at its voltage."""
     q_load_mvar = Lazy[Floats]("flows")
-    """Likewise the reactive power."""
-
-    @cached_property
-    def _phases(self) -> Array:
-        """The phasors of nodes 1 to 3 of each bus, and NaN where it lacks one."""
-        net, found = self.network, np.full((len(self.network.bus_ids), 3), np.nan, complex)
-        own = (net.node_number >= 1) & (net.node_number <= 3)
-        phasors = self.vm_pu * np.exp(1j * np.radians(self.va_degree))
-        found[net.node_bus[own], net.node_number[own] - 1] = phasors[own]
-        return found
+    """The reactive power that each load draws at its voltage."""
 
     @property
     def vm_ll_pu(self) -> Floats:
         """For each bus, the voltages between its nodes 1-2, 2-3 and 3-1, on its `base_kv`."""
-        return np.abs(self._phases - np.roll(self._phases, -1, axis=1)) / ROOT_3
+        next_phase = np.roll(self._bus_phasors, -1, axis=1)
+        return np.abs(self._bus_phasors - next_phase) / ROOT_3
 
     @property
     def unbalance_percent(self) -> Floats:
         """For each three-phase bus, the negative-sequence voltage over the positive one."""
-        sequences = np.abs(self._phases @ np.array([POSITIVE_SEQUENCE, POSITIVE_SEQUENCE.conj()]).T)
-        with np.errstate(invalid="ignore"):  # the smaller one, as a bus may be wired in reverse
-            return 100 * sequences.min(axis=1) / sequences.max(axis=1)
-
-    def _by_branch(self, values: Array) -> Array:
-        return np.bincount(self.network.conductor_branch, values, len(self.network.branch_ids))
+        forward = np.abs(self._bus_phasors @ POSITIVE_SEQUENCE.conj())
+        backward = np.abs(self._bus_phasors @ POSITIVE_SEQUENCE)
+        # The larger one is the positive sequence, as a bus may be wired in reverse order.
+        with np.errstate(invalid="ignore"):
+            return 100 * np.minimum(forward, backward) / np.maximum(forward, backward)
 
     @property
     def branch_loss_mw(self) -> Floats:
         """The active power that each branch takes in, over all its terminals."""
-        return self._by_branch(self.p_mw)
+        return self._sum_by_branch(self.p_mw)
 
     @property
     def i_neutral_ka(self) -> Floats:
@@ -74,20 +65,7 @@ class UnbalancedResult(Result):
 
         Where it has none, that is the sum of its phases' currents, which returns through earth.
         """
-        net, current = self.network, self.i_ka * np.exp(1j * np.radians(self.i_degree))
-        is_dead = np.append(np.isnan(self.vm_pu), False)
-        is_neutral, found = ~(np.append(self.is_phase, False) | is_dead)[net.conductor_node], []
-        for end in range(2):
-            own = net.conductor_terminal == end
-            counted = own & (
-                is_neutral == (self._by_branch(own & is_neutral) > 0)[net.conductor_branch]
-            )
-            found.append(
-                np.hypot(
-                    *(self._by_branch(part * counted) for part in (current.real, current.imag))
-                )
-            )
-        return np.transpose(found)
+        return np.column_stack([self._neutral_current_ka(0), self._neutral_current_ka(1)])
 
     def node_table(self) -> pd.DataFrame:
         """Voltages, by node id."""
@@ -102,33 +80,85 @@ class UnbalancedResult(Result):
         return as_frame(conductor_columns(self))
 
     def load_table(self) -> pd.DataFrame:
-        """What each load draws."""
+        """What each load draws, and the voltage across it."""
         return as_frame(load_columns(self))
+
+    @cached_property
+    def _bus_phasors(self) -> Complexes:
+        """The (buses, 3) voltages of nodes 1 to 3, with NaN where a bus lacks one."""
+        net = self.network
+        is_one_of_three = (net.node_number >= 1) & (net.node_number <= 3)
+        buses = net.node_bus[is_one_of_three]
+        columns = net.node_number[is_one_of_three] - 1
+        node_phasors = self.vm_pu * np.exp(1j * np.radians(self.va_degree))
+        phasors = np.full((len(net.bus_ids), 3), np.nan, complex)
+        phasors[buses, columns] = node_phasors[is_one_of_three]
+        return phasors
+
+    def _sum_by_branch(self, by_conductor: Array) -> Array:
+        net = self.network
+        return np.bincount(net.conductor_branch, by_conductor, len(net.branch_ids))
+
+    def _neutral_current_ka(self, terminal: int) -> Floats:
+        net = self.network
+        is_neutral_node = ~self.is_phase & ~np.isnan(self.vm_pu)
+        is_neutral = np.append(is_neutral_node, True)[net.conductor_node]  # earth comes last
+        is_at_terminal = net.conductor_terminal == terminal
+        has_neutral = self._sum_by_branch(is_at_terminal & is_neutral) > 0
+        is_counted = is_at_terminal & (is_neutral | ~has_neutral[net.conductor_branch])
+        current = self.i_ka * np.exp(1j * np.radians(self.i_degree)) * is_counted
+        return np.hypot(self._sum_by_branch(current.real), self._sum_by_branch(current.imag))
+
+    def _phase_vm(self) -> Floats:
+        return np.where(self.is_phase, self.vm_pu, np.nan)
+
+    def _branch_losses_mw(self) -> Floats:
+        return self.branch_loss_mw
+
+    def _is_load_cut_off(self) -> Array:
+        net = self.network
+        is_live_leg = np.append(~np.isnan(self.vm_pu), False)[net.load_legs].any(axis=1)
+        load_of_leg = np.repeat(np.arange(len(net.load_ids)), net.load_size)
+        return np.bincount(load_of_leg, is_live_leg, len(net.load_ids)) == 0
 
 
 def bus_columns(result: UnbalancedResult) -> Columns:
-    columns = {"bus": result.network.bus_ids}
-    columns |= {f"vm_{k + 1}_pu": vm for k, vm in enumerate(np.abs(result._phases).T)}
-    columns |= {f"vm_{k}_pu": vm for k, vm in zip((12, 23, 31), result.vm_ll_pu.T, strict=True)}
-    return columns | {"unbalance_percent": result.unbalance_percent}
+    """The columns of `UnbalancedResult.bus_table`."""
+    to_earth = np.abs(result._bus_phasors)
+    between_phases = result.vm_ll_pu
+    return {
+        "bus": result.network.bus_ids,
+        "vm_1_pu": to_earth[:, 0],
+        "vm_2_pu": to_earth[:, 1],
+        "vm_3_pu": to_earth[:, 2],
+        "vm_12_pu": between_phases[:, 0],
+        "vm_23_pu": between_phases[:, 1],
+        "vm_31_pu": between_phases[:, 2],
+        "unbalance_percent": result.unbalance_percent,
+    }
 
 
 def conductor_columns(result: UnbalancedResult) -> Columns:
+    """The columns of `UnbalancedResult.conductor_table`."""
     net = result.network
     return {
         "conductor": net.conductor_ids,
         "branch": net.branch_ids[net.conductor_branch],
         "terminal": net.conductor_terminal + 1,
         "node": np.append(net.node_ids, "earth")[net.conductor_node],
-        **{key: getattr(result, key) for key in ("i_ka", "i_degree", "p_mw", "q_mvar")},
+        "i_ka": result.i_ka,
+        "i_degree": result.i_degree,
+        "p_mw": result.p_mw,
+        "q_mvar": result.q_mvar,
     }
 
 
 def load_columns(result: UnbalancedResult) -> Columns:
-    net = result.network
+    """The columns of `UnbalancedResult.load_table`."""
     return {
-        "load": net.load_ids,
-        "bus": net.load_bus,
+        "load": result.network.load_ids,
+        "bus": result.network.load_bus,
         "p_mw": result.p_load_mw,
         "q_mvar": result.q_load_mvar,
+        "vm_pu": result.load_vm_pu,
     }

@@ -1,33 +1,37 @@
 """Solve one network for many scenarios: each on its own, or in time order."""
 
-import operator
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, KeysView, Mapping, Sequence, Set
+from typing import TypeAlias
 
 from fastrlf import checks
+from fastrlf.compiled.types import Integers
 from fastrlf.errors import InputError
+from fastrlf.labels import is_lazy
 from fastrlf.network import Network, Storage
-from fastrlf.network.internal import AnyNetwork, require_balanced, require_network
-from fastrlf.network.loads import rows_of
-from fastrlf.options import DEFAULT, checked_options
-from fastrlf.result.batch import OUTPUTS, BatchResult, require_converged
+from fastrlf.network.controls import Id
+from fastrlf.network.internal import AnyNetwork, require_balanced, require_network, rows_of
+from fastrlf.options import DEFAULT, Options, checked_options
+from fastrlf.result.batch import OUTPUTS, BatchArrays, BatchResult, require_converged
 from fastrlf.solving.engine import Request, solve_scenarios
 from fastrlf.solving.scenarios import VARYING, Scenarios
+
+# An array, a DataFrame, a dict of columns or a Dask array, with a row for each scenario.
+ByScenario: TypeAlias = object
 
 _DEFAULTS = {"tol": DEFAULT.tol, "max_iter": None, "enforce_q_limits": False, "controls": True}
 
 
 def solve_batch(
     net: AnyNetwork,
-    p_load_mw: Any = None,
-    q_load_mvar: Any = None,
+    p_load_mw: ByScenario = None,
+    q_load_mvar: ByScenario = None,
     *,
-    buses: Iterable[Any] | None = None,
-    source_vm_pu: Any = None,
-    gen_p_mw: Any = None,
-    gen_q_mvar: Any = None,
-    tap: Any = None,
-    in_service: Any = None,
+    buses: Iterable[Id] | None = None,
+    source_vm_pu: ByScenario = None,
+    gen_p_mw: ByScenario = None,
+    gen_q_mvar: ByScenario = None,
+    tap: ByScenario = None,
+    in_service: ByScenario = None,
     outputs: str | Sequence[str] = "voltages",
     threads: int | None = None,
     tol: float = DEFAULT.tol,
@@ -41,8 +45,9 @@ def solve_batch(
     Args:
         net: The network.
         p_load_mw: An array of shape (scenarios, buses), or (scenarios, loads) if the network is
-            unbalanced. A DataFrame, or a dict of columns, goes by id, and what it leaves out keeps
-            the network's value. None keeps them all. Dask arrays give lazy results.
+            unbalanced. A DataFrame, a dict of columns or any other table with labelled columns
+            goes by id, and what it leaves out keeps the network's value. None keeps them all.
+            Dask arrays give lazy results.
         q_load_mvar: Likewise.
         buses: The ids of the columns of plain arrays of loads, if they cover only some buses of a
             balanced network. The others keep the network's loads.
@@ -64,21 +69,21 @@ def solve_batch(
         InputError: An argument is wrong, or a load is not finite.
         ConvergenceError: Some scenarios failed. Its `result` holds all of them.
     """
-    return _solve(net, locals(), None)
+    return _solve(net, locals(), step_hours=None)
 
 
 def solve_series(
     net: AnyNetwork,
-    p_load_mw: Any = None,
-    q_load_mvar: Any = None,
+    p_load_mw: ByScenario = None,
+    q_load_mvar: ByScenario = None,
     *,
     step_hours: float | None = None,
-    buses: Iterable[Any] | None = None,
-    source_vm_pu: Any = None,
-    gen_p_mw: Any = None,
-    gen_q_mvar: Any = None,
-    tap: Any = None,
-    in_service: Any = None,
+    buses: Iterable[Id] | None = None,
+    source_vm_pu: ByScenario = None,
+    gen_p_mw: ByScenario = None,
+    gen_q_mvar: ByScenario = None,
+    tap: ByScenario = None,
+    in_service: ByScenario = None,
     outputs: str | Sequence[str] = "voltages",
     threads: int | None = None,
     tol: float = DEFAULT.tol,
@@ -100,52 +105,79 @@ def solve_series(
     """
     arguments = dict(locals())
     require_network(net)
-    if step_hours is None and controls and any(isinstance(each, Storage) for each in net.controls):
+    if step_hours is not None:
+        return _solve(net, arguments, checks.positive("step_hours", step_hours))
+    if controls and any(isinstance(control, Storage) for control in net.controls):
         raise InputError("the network has storage, so give the length of a step as step_hours")
-    return _solve(
-        net, arguments, 0.0 if step_hours is None else checks.positive("step_hours", step_hours)
-    )
+    return _solve(net, arguments, step_hours=0.0)
 
 
-def _request(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> Request:
-    options, given = DEFAULT, {key: arguments[key] for key in _DEFAULTS}
-    if any(map(operator.is_not, given.values(), _DEFAULTS.values())):
-        options = checked_options(**given)
-    outputs, threads = arguments["outputs"], arguments["threads"]
-    names = outputs if isinstance(outputs, list | tuple | set | frozenset) else [outputs]
-    known = OUTPUTS[:-1] if isinstance(net, Network) else OUTPUTS
-    wanted = frozenset(checks.choice("outputs", name, known) for name in names)
-    if not wanted:
-        raise InputError(f"outputs is empty; ask for one or more of {', '.join(known)}")
-    return Request(
-        wanted, options, None if threads is None else checks.whole("threads", threads, 1), hours
-    )
-
-
-def solve_found(net: AnyNetwork, given: Mapping[str, Any], warns: bool) -> dict[str, Any]:
-    """The results of `solve_batch` with these arguments, unchecked and by their names."""
-    arguments = (solve_batch.__kwdefaults__ or {}) | dict(given)
+def solve_found(net: AnyNetwork, arguments: Mapping[str, object], warns: bool) -> BatchArrays:
+    """The arrays of `solve_batch` with these arguments, by their names. Failures do not raise."""
+    arguments = (solve_batch.__kwdefaults__ or {}) | dict(arguments)
     return solve_scenarios(Scenarios(net, arguments), _request(net, arguments, None), warns)
 
 
-def _solve(net: AnyNetwork, arguments: Mapping[str, Any], hours: float | None) -> BatchResult:
+def _solve(
+    net: AnyNetwork, arguments: Mapping[str, object], step_hours: float | None
+) -> BatchResult:
+    """`arguments` are those of `solve_batch`, and `step_hours` is as in `Options`."""
     require_network(net)
-    request, given = _request(net, arguments, hours), {name: arguments[name] for name in VARYING}
-    if arguments["buses"] is not None:
-        require_balanced(net, "buses=")
-        given["buses"] = rows_of(net, "buses", "bus", arguments["buses"])
-    if any(hasattr(each, "__dask_graph__") for each in given.values() if each is not None):
-        if hours is not None:
+    request = _request(net, arguments, step_hours)
+    inputs = {name: arguments[name] for name in VARYING}
+    buses = _bus_positions(net, arguments["buses"])
+    check = bool(arguments["check"])
+
+    if any(map(is_lazy, inputs.values())):
+        if step_hours is not None:
             raise InputError(
                 "a series runs in order, so it takes no Dask arrays; pass a block at a time"
             )
-        from fastrlf.solving.lazy import solve_lazily
+        from fastrlf.solving.lazy import solve_lazily  # loads Dask
 
-        return solve_lazily(
-            net, given, request._replace(threads=request.threads or 1), arguments["check"]
-        )
-    scenarios = Scenarios(net, given)
+        request = request._replace(threads=request.threads or 1)
+        return solve_lazily(net, inputs, buses, request, check)
+
+    scenarios = Scenarios(net, {**inputs, "buses": buses})
     result = BatchResult(net, solve_scenarios(scenarios, request), scenarios.index)
-    if arguments["check"]:
+    if check:
         require_converged(result)
     return result
+
+
+def _request(net: AnyNetwork, arguments: Mapping[str, object], step_hours: float | None) -> Request:
+    options = _options(arguments)
+    if step_hours is not None:
+        options = options._replace(step_hours=step_hours)
+    threads = arguments["threads"]
+    thread_count = None if threads is None else checks.whole("threads", threads, 1)
+    return Request(_output_groups(net, arguments["outputs"]), options, thread_count)
+
+
+def _options(arguments: Mapping[str, object]) -> Options:
+    if all(arguments[name] is default for name, default in _DEFAULTS.items()):
+        return DEFAULT  # checking would show in a small batch
+    return checked_options(
+        tol=arguments["tol"],
+        max_iter=arguments["max_iter"],
+        enforce_q_limits=bool(arguments["enforce_q_limits"]),
+        controls=bool(arguments["controls"]),
+    )
+
+
+def _output_groups(net: AnyNetwork, outputs: object) -> frozenset[str]:
+    names = outputs if isinstance(outputs, list | tuple | set | frozenset) else [outputs]
+    known = OUTPUTS[:-1] if isinstance(net, Network) else OUTPUTS  # the last is "conductors"
+    if not names:
+        raise InputError(f"outputs is empty; ask for one or more of {', '.join(known)}")
+    return frozenset(checks.choice("outputs", name, known) for name in names)
+
+
+def _bus_positions(net: AnyNetwork, buses: object) -> Integers | None:
+    if buses is None:
+        return None
+    require_balanced(net, "buses=")
+    is_unordered = isinstance(buses, Set) and not isinstance(buses, KeysView) and len(buses) > 1
+    if is_unordered or isinstance(buses, str) or not isinstance(buses, Iterable):
+        raise InputError("buses must be a list of ids, in the order of the loads' columns")
+    return rows_of(net, "buses", "bus", buses)

@@ -23,6 +23,7 @@ def explain(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution)
     if failed.reason:
         return failed.reason
     plain = Options(q_limits=options.q_limits, controls=options.controls)
+    plain = plain._replace(step_hours=options.step_hours)
     if options != plain:
         retry = run(net, inputs, plain)
         if retry.code == CONVERGED:
@@ -62,7 +63,7 @@ def _blame_options(options: Options, failed: Solution, needed: int) -> str:
             return f"the iteration limit was too low (max_iter={options.max_iter}): {default}"
         return f"{options.method} reached its iteration limit (max_iter={iterations}); {default}"
     if failed.code == LOW_VOLTAGE:
-        lowest = np.nanmin(failed.quantities("iterate")["vm_pu"])
+        lowest = np.nanmin(failed.iterate_vm_pu())
         return (
             f"{options.method} found a low-voltage solution, down to {lowest:.3f} "
             f"p.u., which is not the operating point; {default}"
@@ -90,7 +91,7 @@ def _blame_units(net: AnyNetwork, inputs: Inputs, options: Options, limit: float
         result = run(other, inputs.scaled(scale), options)
         if (
             result.code == CONVERGED
-            and (lowest := np.nanmin(result.quantities("iterate")["vm_pu"])) > _USUAL_VOLTAGE
+            and (lowest := np.nanmin(result.iterate_vm_pu())) > _USUAL_VOLTAGE
         ):
             return (
                 f". The values look like {name}: read that way, the network solves with a lowest "

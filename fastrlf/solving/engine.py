@@ -1,199 +1,204 @@
-"""Hand chunks of scenarios to a solver's lanes, in threads."""
+"""Solve the scenarios of a batch: group them by network, and hand chunks to a solver's lanes."""
 
-import os
 import threading
-from collections.abc import Callable, Collection, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import CONVERGED, RUNNING, WIDTH, Array, Inputs
-from fastrlf.compiled.watch import WORST
-from fastrlf.network import Inverter
+from fastrlf.compiled.types import CONVERGED, RUNNING, WIDTH, Inputs, Integers
+from fastrlf.network import Inverter, Network
+from fastrlf.network.controls import built_in_controls, custom_controls
 from fastrlf.network.internal import AnyNetwork
+from fastrlf.network.limits import lost_load_mw
 from fastrlf.network.loads import warn_unsupplied
 from fastrlf.network.states import control_states
 from fastrlf.options import Options
 from fastrlf.result import Result
-from fastrlf.result.batch import OVER_SCENARIOS
-from fastrlf.solving.dispatch import lanes_for, reach_of, run, run_again
-from fastrlf.solving.scenarios import Scenarios
+from fastrlf.result.batch import BatchArrays, as_batch_row, merge_rows
+from fastrlf.result.limits import load_voltages, voltage_checks
+from fastrlf.result.summary import LOST_LOADS
+from fastrlf.solving.custom_controls import settle_scenarios
+from fastrlf.solving.dispatch import Lanes, lanes_for, reach_of, run, run_again
+from fastrlf.solving.scenarios import Group, Scenarios
+from fastrlf.solving.threads import share_out, usable_cores
+
+__all__ = ["Request", "merge_rows", "solve_scenarios", "usable_cores"]
 
 _NODE_SOLVES_A_CHUNK = 250_000  # about 10 ms, so that Ctrl-C is prompt and threads share evenly
+_FEWEST_STEPS_A_CHUNK = 16 * WIDTH  # of a series, whose lanes start afresh in each chunk
+_ROWS_AT_ONCE = 64  # in a pass over the loads
 
 
 class Request(NamedTuple):
-    wanted: Collection[str]
+    """What the caller asks of a batch."""
+
+    wanted: Collection[str]  # the groups of outputs
     options: Options
     threads: int | None
-    hours: float | None = None  # of a step, if it is a series; 0 if that is unknown
 
 
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def share_out(tasks: Sequence[int], work: Callable[[Iterator[int]], None], threads: int) -> None:
-    """Each thread runs `work` on an iterator, and all of those draw from the same tasks."""
-    if min(threads, len(tasks)) <= 1:
-        return work(iter(tasks))
-    pending, lock = iter(tasks), threading.Lock()
-    go, stop = threading.Event(), threading.Event()
-
-    def draw() -> int | None:
-        with lock:
-            return None if stop.is_set() else next(pending, None)
-
-    def guarded() -> None:
-        go.wait()  # until the pool knows all its threads, and can join them after Ctrl-C
-        try:
-            work(iter(draw, None))
-        except BaseException:
-            stop.set()
-            raise
-
-    # A pool lives for one call, so nothing is left over to break in a forked process.
-    with ThreadPoolExecutor(threads - 1, "fastrlf") as pool:
-        try:
-            others = [pool.submit(guarded) for _ in range(min(threads, len(tasks)) - 1)]
-            go.set()
-            guarded()
-            wait(others)
-        finally:
-            stop.set()
-            go.set()
-    for other in others:
-        other.result()
-
-
-def _summary_of(result: Result) -> dict[str, Any]:
-    net, vm, loading = result.network, result.vm_pu, result.loading_percent
-    excesses = net.vm_min_pu - vm, vm - net.vm_max_pu, loading
-    return {
-        WORST: [np.nan_to_num(each).argmax() if len(each) else 0 for each in excesses],
-        "vm_min_pu": np.nanmin(vm),
-        "vm_max_pu": np.nanmax(vm),
-        "vm_min_bus": net.bus_ids[np.nanargmin(vm)],
-        "vm_max_bus": net.bus_ids[np.nanargmax(vm)],
-        "max_loading_percent": np.fmax.reduce(loading, initial=np.nan),
-        "undervoltage_pu": np.nanmax(net.vm_min_pu - vm, initial=0),
-        "overvoltage_pu": np.nanmax(vm - net.vm_max_pu, initial=0),
-        "bus_vm_min_pu": vm,
-        "bus_vm_max_pu": vm,
-        "branch_max_loading_percent": loading,
-    }
-
-
-def _solve_alone(
-    scenarios: Scenarios, options: Options, found: dict[str, Array], lock: threading.Lock, row: int
-) -> None:
-    """A scenario that needs the sparse solver, or another start."""
+def solve_scenarios(scenarios: Scenarios, request: Request, warns: bool = True) -> BatchArrays:
+    """The results by the names that BatchResult gives them. `warns` is of unsupplied buses."""
     net = scenarios.net
-    inputs = Inputs(*(each[0].copy() for each in scenarios.inputs(slice(row, row + 1))))
-    solution = run_again(net, inputs, options, run(net, inputs, options))
-    result = Result(net, solution)
-    summary = _summary_of(result) if result.converged and "vm_min_pu" in found else {}
-    for name, values in (summary | {"code": solution.code}).items():
-        if name in OVER_SCENARIOS:
-            with lock:
-                found[name] = OVER_SCENARIOS[name](found[name], values)
-        else:
-            found[name][row] = values
-    for name in found.keys() - {"control_state", "operations"}:
-        if hasattr(result, name):
-            found[name][row] = getattr(result, name)
+    if scenarios.count and request.options.controls and custom_controls(net.controls):
+        return settle_scenarios(scenarios, request.wanted, request.options)
+
+    batch = _Batch(scenarios, request)
+    threads = request.threads or usable_cores()
+    is_series = request.options.step_hours is not None
+    groups = scenarios.groups(in_order=is_series)
+    if not groups:
+        arrays = batch.solve_on_one_network(scenarios, threads)
+    elif is_series:
+        arrays = batch.solve_groups_in_order(groups, threads)
+    else:
+        arrays = batch.solve_groups(groups, threads)
+    if warns and batch.unsupplied:
+        rows = np.unique(np.concatenate(batch.unsupplied))
+        when = " in some scenarios" if groups else ""
+        warn_unsupplied(net, rows, f"up to {max(batch.most_lost_mw):.6g} MW", when)
+    return arrays
 
 
-def _solve_network(scenarios: Scenarios, request: Request, threads: int) -> dict[str, Any]:
-    """Scenarios that share their network."""
-    net, count, options = scenarios.net, scenarios.count, request.options
-    has_memory = options.controls and any(not isinstance(each, Inverter) for each in net.controls)
-    hours = request.hours if has_memory else None
-    lanes = lanes_for(net, count, request.wanted, options, scenarios.varies_generation, hours)
-    # Chunks never depend on the number of threads, and neither do the results.
-    chunk = WIDTH * max(_NODE_SOLVES_A_CHUNK // (WIDTH * lanes.effort), 1 if hours is None else 16)
-    final, left = CONVERGED if lanes.doubts_failures else RUNNING, list[int]()
+class _Batch:
+    """One call. For each of its networks that leaves buses unsupplied, it notes them."""
 
-    def in_lanes(starts: Iterator[int]) -> None:
+    def __init__(self, scenarios: Scenarios, request: Request) -> None:
+        self._scenarios = scenarios
+        self._wanted = request.wanted
+        self._options = request.options
+        self._lock = threading.Lock()
+        self.unsupplied: list[Integers] = []
+        self.most_lost_mw: list[float] = []
+
+    def solve_groups(self, groups: list[Group], threads: int) -> BatchArrays:
+        """Solve each group on the network with its own taps and switches."""
+        scenarios = self._scenarios
+        arrays: BatchArrays = {}
+        threads_a_group = max(threads // len(groups), 1)
+
+        def solve_some(numbers: Iterator[int]) -> None:
+            for number in numbers:
+                rows, columns = groups[number]
+                subset = scenarios.subset(scenarios.net.replace(**columns), rows)
+                part = self.solve_on_one_network(subset, threads_a_group)
+                with self._lock:
+                    merge_rows(arrays, scenarios.count, rows, part)
+
+        share_out(range(len(groups)), solve_some, threads)
+        return arrays
+
+    def solve_groups_in_order(self, groups: list[Group], threads: int) -> BatchArrays:
+        """Solve the runs of a series. Only what changes is set, so the controls keep the rest."""
+        scenarios = self._scenarios
+        arrays: BatchArrays = {}
+        net = scenarios.net
+        before = {name: getattr(net, name) for name in groups[0].columns}
+        for rows, columns in groups:
+            changes = {
+                name: np.where(values != before[name], values, getattr(net, name))
+                for name, values in columns.items()
+            }
+            net = net.replace(**changes)
+            part = self.solve_on_one_network(scenarios.subset(net, rows), threads)
+            merge_rows(arrays, scenarios.count, rows, part)
+            net = part.get("final_network", net)
+            before = columns
+        arrays["final_network"] = net
+        return arrays
+
+    def solve_on_one_network(self, scenarios: Scenarios, threads: int) -> BatchArrays:
+        """Solve scenarios that share their taps and switches."""
+        net = scenarios.net
+        options = self._options
+        if not (options.controls and _has_memory(net)):
+            options = options._replace(step_hours=None)  # its steps are then a plain batch
+        lanes = lanes_for(net, scenarios.count, self._wanted, options, scenarios.varies_generation)
+        is_in_order = options.step_hours is not None
+        left_over = _run_lanes(lanes, scenarios, is_in_order, 1 if is_in_order else threads)
+
+        arrays = lanes.results()
+        if "control_state" not in arrays:
+            arrays |= _controls_at_rest(net, scenarios.count)
+        self._add_lost_load(scenarios, arrays)
+        if left_over:
+            self._solve_one_by_one(scenarios, left_over, arrays, threads)
+        if "voltages" in self._wanted and scenarios.varies("in_service"):
+            _add_load_voltages(net, arrays)
+        return arrays
+
+    def _solve_one_by_one(
+        self, scenarios: Scenarios, rows: list[int], arrays: BatchArrays, threads: int
+    ) -> None:
+        """Scenarios that need the sparse solver, or another start."""
+        net = scenarios.net
+        options = self._options._replace(step_hours=None)
+
+        def solve_some(some_rows: Iterator[int]) -> None:
+            for row in some_rows:
+                tables = scenarios.inputs(slice(row, row + 1))
+                inputs = Inputs(*(table[0].copy() for table in tables))
+                solution = run_again(net, inputs, options, run(net, inputs, options))
+                part = as_batch_row(Result(net, solution, call=(inputs, options)), self._wanted)
+                with self._lock:
+                    merge_rows(arrays, scenarios.count, np.array([row]), part)
+
+        share_out(rows, solve_some, threads)
+
+    def _add_lost_load(self, scenarios: Scenarios, arrays: BatchArrays) -> None:
+        """Note the buses that no source reaches, and put their load into the summary."""
+        reach = reach_of(scenarios.net)
+        total_mw = np.zeros(scenarios.count)
+        most_mw = np.full(len(reach.own.p), np.nan)
+        if len(reach.unsupplied):
+            for start in range(0, scenarios.count, _ROWS_AT_ONCE):
+                rows = slice(start, min(start + _ROWS_AT_ONCE, scenarios.count))
+                lost_mw = lost_load_mw(scenarios.values("p_load_mw", rows)[:, reach.lost_loads])
+                total_mw[rows] = np.nansum(lost_mw, axis=1)
+                so_far = most_mw[reach.lost_loads]
+                most_mw[reach.lost_loads] = np.fmax(so_far, np.fmax.reduce(lost_mw))
+            self.unsupplied.append(reach.unsupplied)
+            self.most_lost_mw.append(total_mw.max(initial=0.0))
+        if "summary" in self._wanted:
+            arrays["unsupplied_mw"] = np.where(arrays["code"] == CONVERGED, total_mw, np.nan)
+            arrays[LOST_LOADS] = most_mw
+
+
+def _has_memory(net: AnyNetwork) -> bool:
+    """Whether some control carries a state from one step to the next."""
+    return any(not isinstance(control, Inverter) for control in built_in_controls(net.controls))
+
+
+def _run_lanes(lanes: Lanes, scenarios: Scenarios, is_in_order: bool, threads: int) -> list[int]:
+    """Solve all scenarios in chunks. Returns those that must be solved again, one by one."""
+    # Chunks never depend on the number of threads, and so neither do the results.
+    chunk = WIDTH * (_NODE_SOLVES_A_CHUNK // (WIDTH * lanes.effort))
+    chunk = max(chunk, _FEWEST_STEPS_A_CHUNK if is_in_order else WIDTH)
+    last_final_code = CONVERGED if lanes.doubts_failures else RUNNING
+    left_over: list[int] = []
+
+    def solve_some(starts: Iterator[int]) -> None:
         solve = lanes.worker()
         for start in starts:
-            codes = solve(slice(start, min(start + chunk, count)), scenarios)
-            for row in (codes > final).nonzero()[0].tolist():
-                scenarios.require_valid(start + row)
-                left.append(start + row)
+            codes = solve(slice(start, min(start + chunk, scenarios.count)), scenarios)
+            for row in (codes > last_final_code).nonzero()[0].tolist():
+                scenarios.require_finite_powers(start + row)
+                left_over.append(start + row)
 
-    def alone(rows: Iterator[int]) -> None:
-        for row in rows:
-            _solve_alone(scenarios, options, found, lock, row)
-
-    share_out(range(0, count, chunk), in_lanes, threads if hours is None else 1)
-    found, lock = lanes.results(), threading.Lock()
-    if left:
-        share_out(left, alone, threads)
-    if "control_state" not in found:
-        found["control_state"] = np.empty((count, len(net.controls)))
-        if net.controls:
-            found["control_state"][:] = control_states(net)
-        found["operations"] = np.zeros((count, len(net.controls)), int)
-    if "summary" in request.wanted and "curtailed_mw" not in found:
-        found["curtailed_mw"] = 0.0 * found["loss_mw"]
-    return found
+    share_out(range(0, scenarios.count, chunk), solve_some, threads)
+    return left_over
 
 
-def _note_lost(scenarios: Scenarios, lost: list[tuple[Array, float]]) -> None:
-    reach = reach_of(scenarios.net)
-    if len(reach.unsupplied):
-        lost.append((reach.unsupplied, scenarios.most_load(reach.lost_loads)))
+def _controls_at_rest(net: AnyNetwork, count: int) -> BatchArrays:
+    states = np.empty((count, len(net.controls)))
+    if net.controls:
+        states[:] = control_states(net)
+    return {"control_state": states, "operations": np.zeros(states.shape, int)}
 
 
-def merge_rows(whole: dict[str, Any], count: int, rows: Array, part: dict[str, Any]) -> None:
-    for name, values in part.items():
-        if name in OVER_SCENARIOS:
-            whole[name] = OVER_SCENARIOS[name](whole.get(name, values), values)
-        elif name != "final_network":
-            if name not in whole:
-                whole[name] = np.empty((count, *values.shape[1:]), values.dtype)
-            whole[name][rows] = values
-
-
-def solve_scenarios(scenarios: Scenarios, request: Request, warns: bool = True) -> dict[str, Any]:
-    """The results by the names that BatchResult gives them."""
-    net, threads, lock = scenarios.net, request.threads or usable_cores(), threading.Lock()
-    groups = list(scenarios.shapes(in_order=request.hours is not None))
-    lost = list[tuple[Array, float]]()
-    found: dict[str, Any] = {}
-
-    def solve_group(
-        number: int, base: AnyNetwork, columns: dict[str, Any], threads: int
-    ) -> AnyNetwork:
-        rows = groups[number][0]
-        part = scenarios.subset(base.replace(**columns), rows)
-        _note_lost(part, lost)
-        results = _solve_network(part, request, threads)
-        with lock:
-            merge_rows(found, scenarios.count, rows, results)
-        return results.get("final_network", part.net)
-
-    def apart(numbers: Iterator[int]) -> None:
-        for number in numbers:
-            solve_group(number, net, groups[number][1], max(threads // len(groups), 1))
-
-    if not groups:
-        _note_lost(scenarios, lost)
-        found = _solve_network(scenarios, request, threads)
-    elif request.hours is None:
-        share_out(range(len(groups)), apart, threads)
-    else:  # only what changes is set, so that the controls keep the rest
-        state, before = net, {name: getattr(net, name) for name in groups[0][1]}
-        for number, (_, now) in enumerate(groups):
-            columns = {k: np.where(now[k] != before[k], now[k], getattr(state, k)) for k in now}
-            state, before = solve_group(number, state, columns, threads), now
-        found["final_network"] = state
-    if lost and warns:
-        rows = np.unique(np.concatenate([rows for rows, _ in lost]))
-        some = " in some scenarios" * bool(groups)
-        warn_unsupplied(net, rows, f"up to {max(most for _, most in lost):.6g} MW", some)
-    return found
+def _add_load_voltages(net: AnyNetwork, arrays: BatchArrays) -> None:
+    """A result works these out on the caller's network, which may not supply the same loads."""
+    if not isinstance(net, Network):
+        checks = voltage_checks(net)
+        arrays["load_vm_pu"] = load_voltages(net, checks, arrays["vm_pu"], arrays["va_degree"])

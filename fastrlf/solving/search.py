@@ -58,5 +58,5 @@ class LimitSearch:
 
     def weakest_bus(self) -> int | str:
         assert self._highest is not None
-        vm = self._highest.quantities("iterate")["vm_pu"]
+        vm = self._highest.iterate_vm_pu()
         return voltage_ids(self._net)[np.nanargmin(vm)].item()

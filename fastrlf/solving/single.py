@@ -1,22 +1,24 @@
 """Solve one load flow."""
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastrlf import checks
-from fastrlf.compiled.types import CONVERGED, Inputs
-from fastrlf.errors import ConvergenceError, InputError, warn
-from fastrlf.network import Network
+from fastrlf.compiled.types import Inputs
+from fastrlf.errors import ConvergenceError, InputError
+from fastrlf.network.controls import custom_controls
 from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.options import DEFAULT, Options, checked_options
 from fastrlf.result import Result
-from fastrlf.solving.diagnosis import explain
-from fastrlf.solving.dispatch import inputs_of, result_of, run, run_again, star_warning
+from fastrlf.solving.custom_controls import settle
+from fastrlf.solving.dispatch import inputs_of, reach_of
+from fastrlf.solving.load_flow import load_flow
 
 _STARTS = ("warm", "flat")
-_METHOD, _INIT, _TOL = DEFAULT.method, "warm", DEFAULT.tol
+# The defaults, which `solve` knows by their identity.
+_METHOD = DEFAULT.method
+_INIT = "warm"
+_TOL = DEFAULT.tol
 
 
 def solve(
@@ -54,13 +56,15 @@ def solve(
         check: If false, return a failed result and do not raise.
         enforce_q_limits: Let a PV bus give up its voltage at its generators' reactive limits.
         history: Record the cost, gradient norm and step length in `result.history`.
-        controls: If false, taps and capacitors stay as they are, and inverters follow no curve.
+        controls: If false, taps and capacitors stay as they are, inverters follow no curve, and
+            controls of your own are not asked.
 
     Raises:
         InputError: An argument is wrong, or does not apply to the method.
         ConvergenceError: No operating point was found. The message says why.
     """
-    options, earlier = DEFAULT, None
+    options = DEFAULT
+    earlier = None
     # Checking the options would take a good part of a small solve, so defaults skip it.
     if not (
         method is _METHOD
@@ -92,18 +96,23 @@ def solve_checked(
     """`solve`, for inputs and options that have been checked."""
     if earlier is not None:
         _check_start(net, earlier)
-    solution = run(net, inputs, options, earlier)
-    if solution.code != CONVERGED:
-        if earlier is not None and options.method == _METHOD:
-            solution = run(net, inputs, options)  # the warm start may do better
-        solution = run_again(net, inputs, options, solution)
-    if solution.code == CONVERGED:
-        if type(net) is not Network and (warning := star_warning(solution)):
-            warn(warning)
-        return result_of(net, solution, None, (inputs, options))
-    result = result_of(net, solution, partial(explain, net, inputs, options, solution))
-    if check:
+    if net.controls and options.controls and custom_controls(net.controls):
+        result = _with_custom_controls(net, inputs, options, earlier)
+    else:
+        result = load_flow(net, inputs, options, earlier)
+    if check and not result.converged:
         raise ConvergenceError(result.message, result)
+    return result
+
+
+def _with_custom_controls(
+    net: AnyNetwork, inputs: Inputs, options: Options, earlier: Result | None
+) -> Result:
+    """The loads of the call go into the network, where the controls can read and change them."""
+    loaded = net.replace(p_load_mw=inputs.p, q_load_mvar=inputs.q, source_vm_pu=inputs.source_vm)
+    result = settle(loaded, options, earlier)
+    if len(np.setdiff1d(reach_of(result.network).unsupplied, reach_of(net).unsupplied)):
+        inputs_of(result.network)  # which warns of the buses that they have cut off
     return result
 
 

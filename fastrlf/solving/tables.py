@@ -1,4 +1,7 @@
-"""The forms in which a batch's inputs come. Each gives some rows whole, or only what varies."""
+"""The forms that one input of a batch can take, with a row for each scenario.
+
+Each form can give some `rows` as a full array, or as `sparse` with only what varies written out.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
@@ -7,128 +10,115 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.compiled.types import Array, Floats, Sparse
+from fastrlf.compiled.types import Array, Floats, Integers, Sparse
 
-Rows = slice | Array
-_FLOAT, _NO_PLACES = np.dtype(float), np.zeros(0, np.int64)
+Rows = slice | Integers
+# Profiles of some elements, (scenarios, elements), with the position and weight of each in a row.
+Term = tuple[Array, Integers, Floats]
 
-
-def _block(values: Array) -> Floats:
-    """Floats in C order, and read-only as they may be the caller's."""
-    return checks.frozen(np.require(values, float, ["C", "A"]).view())
-
-
-def _floats(values: Array) -> Floats:
-    return values if values.dtype == _FLOAT and values.flags.aligned else values.astype(float)
-
-
-def _height(rows: Rows) -> int:
-    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
-
-
-@lru_cache(8)
-def _counting(count: int) -> tuple[Array, Floats, Floats]:
-    """Positions, ones and zeros. Making them anew would show in a batch of a small feeder."""
-    return np.arange(count), np.ones(count), np.zeros(count)
-
-
-def _in_turn(values: Floats, places: Array, constant: Floats) -> Sparse:
-    return Sparse(values, *_counting(len(places))[:2], places, constant)
-
-
-def _dense(part: Sparse) -> Floats:
-    rows = np.tile(part.constant, (len(part.values), 1))
-    rows[:, part.places] += part.values[:, part.columns] * part.weights
-    return _block(rows)
+_FLOAT = np.dtype(float)
+_NO_PLACES = np.zeros(0, np.int64)
 
 
 class Table:
-    """`values` replace the network's `own` at `places`; None stands for all, in order."""
+    """The caller's array. Its `values` replace the network's `stored` ones at `places`.
+
+    Without values, every scenario has the stored ones. Without places, the values cover them all.
+    """
 
     def __init__(
-        self, own: Floats, values: Array | None = None, places: Array | None = None
+        self, stored: Floats, values: Array | None = None, places: Integers | None = None
     ) -> None:
-        self.own, self.values = own, values
+        self.stored = stored
+        self.values = values
         self.places = None if places is None else places.astype(np.int64)
         self.scenarios = None if values is None else len(values)
 
     def rows(self, rows: Rows) -> Floats:
         if self.values is not None and self.places is None:
-            return _block(self.values[rows])
-        block = np.empty((_height(rows), len(self.own)))
-        block[:] = self.own
+            return _read_only_block(self.values[rows])
+        block = np.empty((_row_count(rows), len(self.stored)))
+        block[:] = self.stored
         if self.values is not None:
             block[:, self.places] = self.values[rows]
         return checks.frozen(block)
 
     def sparse(self, rows: Rows) -> Sparse:
         if self.values is None:
-            return _in_turn(np.empty((_height(rows), 0)), _NO_PLACES, self.own.copy())
+            return _column_for_each_place(np.empty((_row_count(rows), 0)), _NO_PLACES, self.stored)
         if self.places is None:
-            places, _, constant = _counting(len(self.own))
+            places = _counting(len(self.stored))
+            constant = _filled(len(self.stored), 0.0)
         else:
-            places, constant = self.places, self.own.copy()
+            places = self.places
+            constant = self.stored.copy()
             constant[places] = 0.0
-        return _in_turn(_floats(self.values[rows]), places, constant)
+        return _column_for_each_place(_as_floats(self.values[rows]), places, constant)
 
 
 class Picked:
-    """Loads that are columns of a wider table, which is not copied."""
+    """Loads that are multiples of some columns of a wider table, which is not copied."""
 
     def __init__(self, whole: Sparse) -> None:
-        kinds = (np.int64, float) * 2
-        self._rest = [np.array(each, kind) for each, kind in zip(whole[1:], kinds, strict=True)]
-        self._values, self.scenarios = whole.values, len(whole.values)
+        self._whole = Sparse(
+            values=whole.values,
+            columns=np.array(whole.columns, np.int64),
+            weights=np.array(whole.weights, float),
+            places=np.array(whole.places, np.int64),
+            constant=np.array(whole.constant, float),
+        )
+        self.scenarios = len(whole.values)
 
     def rows(self, rows: Rows) -> Floats:
-        return _dense(self.sparse(rows))
+        return _written_out(self.sparse(rows))
 
     def sparse(self, rows: Rows) -> Sparse:
-        return Sparse(_floats(self._values[rows]), *self._rest)
+        return self._whole._replace(values=_as_floats(self._whole.values[rows]))
 
 
 class Weighted:
-    """Bus loads as a constant plus terms: profiles, with each one's bus and weight."""
+    """Loads that are a constant plus the profiles of elements, of which a bus may have several."""
 
-    def __init__(
-        self, constant: Floats, terms: Sequence[tuple[Array, Array, Floats]], scenarios: int
-    ) -> None:
-        self.constant, self.terms, self.scenarios = np.array(constant, float), terms, scenarios
+    def __init__(self, constant: Floats, terms: Sequence[Term], scenarios: int) -> None:
+        self.constant = np.array(constant, float)
+        self.terms = terms
+        self.scenarios = scenarios
+
+    def rows(self, rows: Rows) -> Floats:
+        loads = np.tile(self.constant, (_row_count(rows), 1))
+        self._add_profiles(loads, rows, _counting(len(self.constant)))
+        return _read_only_block(loads)
+
+    def sparse(self, rows: Rows) -> Sparse:
+        places = np.flatnonzero(self._has_profile)
+        if len(self.terms) == 1:
+            profiles, buses, weights = self.terms[0]
+            if len(buses) == len(places):  # no two share a bus, so there is nothing to sum
+                whole = Sparse(profiles, _counting(len(buses)), weights, buses, self.constant)
+                return Picked(whole).sparse(rows)
+        sums = np.zeros((_row_count(rows), len(places)))
+        self._add_profiles(sums, rows, self._has_profile.cumsum() - 1)
+        return _column_for_each_place(sums, places, self.constant)
 
     @cached_property
-    def _used(self) -> tuple[Array, Array]:
-        """The buses that have a profile, and the position of each bus among them."""
-        used = np.zeros(len(self.constant), bool)
+    def _has_profile(self) -> Array:
+        has_profile = np.zeros(len(self.constant), bool)
         for _, buses, _ in self.terms:
-            used[buses] = True
-        return used.nonzero()[0], used.cumsum() - 1
+            has_profile[buses] = True
+        return has_profile
 
-    def _add(self, total: Floats, rows: Rows, position: Array | None = None) -> Floats:
+    def _add_profiles(self, sums: Floats, rows: Rows, column_of_bus: Integers) -> None:
         from fastrlf.solving.weighting import add_weighted  # readers come here, and need no Numba
 
         for profiles, buses, weights in self.terms:
-            at = buses if position is None else position[buses]
-            add_weighted(total, _block(profiles[rows]), at, weights)
-        return total
-
-    def rows(self, rows: Rows) -> Floats:
-        return _block(self._add(np.tile(self.constant, (_height(rows), 1)), rows))
-
-    def sparse(self, rows: Rows) -> Sparse:
-        places, position = self._used
-        if len(self.terms) == 1 and len(self.terms[0][1]) == len(places):
-            profiles, buses, weights = self.terms[0]
-            whole = Sparse(profiles, np.arange(len(buses)), weights, buses, self.constant)
-            return Picked(whole).sparse(rows)
-        values = self._add(np.zeros((_height(rows), len(places))), rows, position)
-        return _in_turn(values, places, self.constant)
+            add_weighted(sums, _read_only_block(profiles[rows]), column_of_bus[buses], weights)
 
 
 class Spiked(NamedTuple):
-    """A constant row, with one entry raised in each scenario."""
+    """A constant row, to which each scenario adds one of the `values` in one of the `columns`."""
 
     constant: Floats
-    columns: Array
+    columns: Integers
     values: Floats
 
     @property
@@ -136,10 +126,50 @@ class Spiked(NamedTuple):
         return len(self.values)
 
     def rows(self, rows: Rows) -> Floats:
-        return _dense(self.sparse(rows))
+        return _written_out(self.sparse(rows))
 
     def sparse(self, rows: Rows) -> Sparse:
-        places, position = np.unique(self.columns[rows], return_inverse=True)
-        values = np.zeros((len(position), len(places)))
-        values[np.arange(len(position)), position] = self.values[rows]
-        return _in_turn(values, places.astype(np.int64), np.array(self.constant, float))
+        places, column_of_row = np.unique(self.columns[rows], return_inverse=True)
+        values = np.zeros((len(column_of_row), len(places)))
+        values[np.arange(len(values)), column_of_row] = self.values[rows]
+        return _column_for_each_place(values, places.astype(np.int64), self.constant)
+
+
+AnyTable = Table | Picked | Weighted | Spiked
+
+
+def _row_count(rows: Rows) -> int:
+    return rows.stop - rows.start if isinstance(rows, slice) else len(rows)
+
+
+def _read_only_block(values: Array) -> Floats:
+    """Floats in C order, and read-only as they may be the caller's."""
+    return checks.frozen(np.require(values, float, ["C", "A"]).view())
+
+
+def _as_floats(values: Array) -> Floats:
+    """Aligned floats with any strides."""
+    return values if values.dtype == _FLOAT and values.flags.aligned else values.astype(float)
+
+
+# These two are kept, as making them anew would show in a batch of a small feeder.
+@lru_cache(8)
+def _counting(count: int) -> Integers:
+    return checks.frozen(np.arange(count))
+
+
+@lru_cache(16)
+def _filled(count: int, value: float) -> Floats:
+    return checks.frozen(np.full(count, value))
+
+
+def _column_for_each_place(values: Floats, places: Integers, constant: Floats) -> Sparse:
+    columns = _counting(len(places))
+    weights = _filled(len(places), 1.0)
+    return Sparse(values, columns, weights, places, np.ascontiguousarray(constant))
+
+
+def _written_out(loads: Sparse) -> Floats:
+    rows = np.tile(loads.constant, (len(loads.values), 1))
+    rows[:, loads.places] += loads.values[:, loads.columns] * loads.weights
+    return _read_only_block(rows)

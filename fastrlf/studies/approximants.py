@@ -59,7 +59,7 @@ def approximate(
             "check its units, or see loadability",
             Result(net, found),
         )
-    vm = found.quantities("iterate")["vm_pu"]
+    vm = found.iterate_vm_pu()
     if kind == "flat-tangent":
         # LinDistFlow is the same tangent plane, in the coordinate v = vm².
         flat = np.append(tree.no_load_vm(), np.nan)[tree.plan.node_of]

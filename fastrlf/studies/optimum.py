@@ -1,157 +1,39 @@
-"""Optimal power flow: check the call, run the interior-point method, and verify what it finds."""
+"""Optimal power flow: check the call, find an optimum, and verify it by a load flow."""
 
-from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.compiled.types import CONVERGED, Floats
 from fastrlf.errors import ConvergenceError, InputError, UnsupportedError, listing, warn
 from fastrlf.network import Network
-from fastrlf.network.costs import COST_FIELDS
+from fastrlf.network.controls import Id
 from fastrlf.network.internal import AnyNetwork, label_of, places, prepared, require_balanced
-from fastrlf.optimal.interior import Outcome, minimize
-from fastrlf.optimal.kernels.layout import FAR
-from fastrlf.optimal.problem import WIDE, Program
+from fastrlf.optimal.capability import capability_of
+from fastrlf.optimal.constraints import GUARD, SEGMENT, WIDEST_POWER
+from fastrlf.optimal.interior import Optimum
+from fastrlf.optimal.objective import Objective, has_costs
+from fastrlf.optimal.problem import Program
 from fastrlf.options import DEFAULT
-from fastrlf.result import Result
-from fastrlf.result.optimal import OptimalResult
-from fastrlf.result.solution import Solution
-from fastrlf.solving.dispatch import inputs_of, needs_nodal, reach_of, run, run_again
+from fastrlf.result.optimal import Limit, OptimalResult
+from fastrlf.solving.dispatch import inputs_of, needs_nodal
+from fastrlf.studies.optimum_replay import (
+    TOLERANCE,
+    beyond_capability,
+    broken_limits,
+    load_flow_of,
+)
+from fastrlf.studies.optimum_search import find_optimum
 
-_OBJECTIVES = ("cost", "losses", "curtailment")
-_PROGRAMS = {name: (lambda net, name=name: Program(net, name)) for name in _OBJECTIVES}
-_EXACT, _FROZEN = DEFAULT._replace(tol=1e-9), DEFAULT._replace(controls=False)
-_TABLES = {"vm_min": "bus", "vm_max": "bus", "rating": "branch"}  # the others are of generators
-
-
-def _has_costs(net: Network) -> bool:
-    columns = (getattr(net, key) for key in COST_FIELDS)
-    return any(map(checks.has_any, columns)) or checks.has_any(net.gen_cost_points != "")
-
-
-def _label(net: Network, name: str, element: int) -> str:
-    return label_of(net, _TABLES.get(name, "generator"), element)
-
-
-def _excess(program: Program, row: Any, h: float) -> tuple[float, str]:
-    """By how much a limit of this value is broken, in its own unit."""
-    name, limit = program.names[row], program.problem.limits[row]
-    if name.startswith("vm"):
-        return abs((abs(limit["d"]) + limit["a"] * h) ** 0.5 - abs(limit["d"]) ** 0.5), " p.u."
-    if name in ("rating", "inverter"):
-        return 100 * ((1 + h) ** 0.5 - 1), "%"
-    return h * program.forest.base, " MW" if name[0] == "p" else " Mvar"
-
-
-def _failure(net: Network, program: Program) -> str:
-    """Lets the network's and the sources' limits break, as little as will do."""
-    problem, forest = program.problem, program.forest
-    limits, units, start = problem.limits.copy(), problem.units.copy(), program.start.copy()
-    n = len(forest.nodes)
-    at_source = np.isin(limits["row"], 3 * n + np.flatnonzero(units["node"] < forest.roots))
-    at_source &= ~np.isin(program.names, ("", "segment"))
-    limits["penalty"] = np.isin(program.names, (*_TABLES, "inverter")) | at_source
-    units["c1"] = units["c2"] = units["d1"] = units["d2"] = start[2 * n : 3 * n] = 0
-    limits["a"][program.names == "segment"] = 0
-    found = minimize(problem._replace(limits=limits, units=units, refund=0.0), forest, start, 0.1)
-    if not found.solved:
-        return (
-            "no dispatch was found, even with the limits lifted; the load may be more than the "
-            "network can carry"
-        )
-    broken: dict[str, tuple[float, str]] = {}
-    beyond = found.barrier["h"]
-    for row in np.argsort(-beyond, kind="stable")[: np.sum(beyond > 1e-6)].tolist():
-        name = program.names[row]
-        what = f"{name} of {_label(net, name, program.elements[row])}"
-        broken.setdefault(what, _excess(program, row, beyond[row]))
-    if not broken:
-        return (
-            "the limits can be met, but the method did not converge to an optimum; check the costs"
-        )
-    texts = (f"{what} by {size:.3g}{unit}" for what, (size, unit) in broken.items())
-    return (
-        "no dispatch meets the limits; the nearest that was found breaks "
-        f"{listing(texts, len(broken), 5)}"
-    )
-
-
-def _starts(net: Network, program: Program) -> Iterator[tuple[Floats, float]]:
-    """Sweeps know nothing of loops, so where there are many a load flow gives the first start."""
-    is_meshed = len(program.forest.copies) > 8
-    if not is_meshed:
-        yield program.start, 0.01
-    flow = Result(net, run(net, reach_of(net).own, _FROZEN))
-    starts = [program.start_at(flow), program.start] if flow.converged else [program.start]
-    yield from ((start, slack) for start in starts for slack in (0.01, 0.1, 1.0))
-
-
-def _dispatched(net: Network, program: Program, found: Outcome) -> Network:
-    forest, rows = program.forest, program.generators
-    p, q, vm = np.array(net.gen_p_mw), np.array(net.gen_q_mvar), np.array(net.gen_vm_pu)
-    p[rows], q[rows], _ = forest.base * found.point[3 * len(forest.nodes) :][: len(rows)].T
-    vm[rows] = np.nan
-    sources = np.sqrt(found.point[: forest.roots, 0])
-    return net.replace(gen_p_mw=p, gen_q_mvar=q, gen_vm_pu=vm, source_vm_pu=sources, controls=())
-
-
-def _objective(net: Network, program: Program, result: OptimalResult) -> float:
-    rows = program.generators
-    p, q = result.network.gen_p_mw[rows], result.network.gen_q_mvar[rows]  # as dispatched
-    if program.objective == "losses":
-        return result.loss_mw
-    if program.objective == "curtailment":
-        return float((net.gen_p_max_mw[rows] - p)[program.curtailable[: len(rows)]].sum())
-    terms = zip(COST_FIELDS, (np.ones(len(p)), p, p * p, q, q * q), strict=True)
-    pieces = (np.max(slopes * p[k] + offsets) for k, (slopes, offsets) in program.segments.items())
-    return float(sum(getattr(net, key)[rows] @ values for key, values in terms) + sum(pieces))
-
-
-def _binding(net: Network, program: Program, found: Outcome) -> dict[tuple[str, Any], float]:
-    """The limits that bind, each with what a unit more of it would save."""
-    rows, n = np.flatnonzero(found.barrier["z"] > found.barrier["s"]), len(program.forest.nodes)
-    rows = rows[program.names[rows] != "segment"]
-    names, limits = program.names[rows], program.problem.limits.take(rows)
-    for row in limits["row"][names == ""].tolist():
-        runaway = f"a generator runs to {WIDE:g} times the load; give it limits"
-        what = "a voltage falls without limit; give vm_min_pu" if row < n else runaway
-        raise ConvergenceError(f"the problem has no optimum: {what}")
-    at, per_unit = limits["row"], np.where(limits["curve"] != 0, 2.0, 1 / program.forest.base)
-    per_unit = np.where(at < n, 2 * np.abs(limits["d"]) ** 0.5, per_unit)
-    # A current's limit is scaled by the squared voltage at its end.
-    v = np.where(limits["kind"] == FAR, found.point[at - n, 0], found.point[at, 2])
-    values = found.barrier["z"][rows] * program.scale * per_unit * np.where(limits["c"], v, 1.0)
-    ids, prices = {"bus": places(net).lookup.ids, "branch": net.branch_ids}, dict[Any, float]()
-    elements = program.elements[rows].tolist()
-    for name, row, value in zip(names.tolist(), elements, values.tolist(), strict=True):
-        key = name, ids[_TABLES[name]][row].item() if name in _TABLES else row
-        prices[key] = prices.get(key, 0.0) + value
-    return prices
-
-
-def _require_held_within_limits(net: Network, program: Program) -> None:
-    forest, (low, high) = program.forest, program.stated_vm
-    for node in np.flatnonzero(forest.nodes["held"]).tolist():
-        vm = program.start[node, 0] ** 0.5
-        if (excess := max(low[node] - vm, vm - high[node])) > 1e-9:
-            name = "vm_min" if vm < low[node] else "vm_max"
-            raise ConvergenceError(
-                f"no dispatch meets the limits: the fixed source breaks {name} of "
-                f"{label_of(net, 'bus', forest.bus[node])} by {excess:.3g} p.u."
-            )
-
-
-def _is_at(flow: Solution, squared: Floats) -> bool:
-    return flow.code == CONVERGED and np.nanmax(np.abs(flow.vm_pu**2 - squared)) < 2e-6
+_PROGRAMS = {objective: partial(Program, objective=objective) for objective in Objective}
+_MOST_LISTED = 5
 
 
 def optimize(net: AnyNetwork, objective: str | None = None) -> OptimalResult:
     """Find a locally optimal dispatch of a balanced network, and check it by a load flow.
 
-    It respects the voltage limits, the ratings, and the generators' ranges and `gen_rating_mva`.
-    docs/planning.md says what may move.
+    It keeps the voltage limits, the ratings and the angle limits, and each generator's ranges,
+    `gen_rating_mva` and capability curve. docs/planning.md says what may move.
 
     Args:
         net: The network.
@@ -160,59 +42,141 @@ def optimize(net: AnyNetwork, objective: str | None = None) -> OptimalResult:
 
     Raises:
         ConvergenceError: No optimum was found. It names the limits that cannot be met.
+        UnsupportedError: The network has a limit that cannot be kept. It names that.
     """
     net = require_balanced(net, "optimize")
-    objective = checks.choice(
-        "objective", objective or ("cost" if _has_costs(net) else "losses"), _OBJECTIVES
-    )
-    if objective == "cost" and not _has_costs(net):
-        raise InputError("no generator has a cost; give gen_cost_per_mw, or minimise the losses")
-    if reason := needs_nodal(net, _FROZEN):
-        raise UnsupportedError(f"optimize cannot handle {reason}")
+    goal = _checked_objective(net, objective)
+    _require_supported(net)
     inputs_of(net)  # warns of unsupplied buses
+    program = prepared(net, _PROGRAMS[goal])
+    _warn_of_assumptions(net, program)
+
+    program, optimum = _within_capability(net, program, find_optimum(net, program))
+    binding = _binding_limits(net, program, optimum)
+    result = load_flow_of(net, program, optimum.point)
+    broken = list(broken_limits(net, program, result))
+    if broken:
+        warn(f"the load flow of this dispatch breaks {listing(broken, len(broken), _MOST_LISTED)}")
+
+    is_of_losses = goal is Objective.LOSSES
+    cost = program.costs.total(*program.dispatch(optimum.point))
+    result.objective = result.loss_mw if is_of_losses else cost
+    result.iterations = optimum.iterations
+    price_p, price_q = program.bus_prices(optimum.point)
+    result.price_p = price_p[: len(net.bus_ids)]
+    result.price_q = price_q[: len(net.bus_ids)]
+    result.binding = [(str(limit), _element_id(net, limit, row)) for limit, row in binding]
+    result.binding_names = tuple(
+        f"{limit.words} of {label_of(net, limit.table, row)}" for limit, row in binding
+    )
+    result.limit_prices = np.array(list(binding.values()))
+    return result
+
+
+def _checked_objective(net: Network, objective: str | None) -> Objective:
+    if not objective:
+        return Objective.COST if has_costs(net) else Objective.LOSSES
+    goal = Objective(checks.choice("objective", objective, list(map(str, Objective))))
+    if goal is Objective.COST and not has_costs(net):
+        raise InputError("no generator has a cost; give gen_cost_per_mw, or minimise the losses")
+    return goal
+
+
+def _require_supported(net: Network) -> None:
+    reason = needs_nodal(net, DEFAULT._replace(controls=False))
+    if reason:
+        raise UnsupportedError(f"optimize cannot handle {reason}")
+    if net.unmodelled_limits:
+        raise UnsupportedError(
+            "optimize cannot honour all that this network's source states: "
+            f"{'; '.join(net.unmodelled_limits)}. A dispatch that ignores this may break it; if "
+            "that is acceptable, pass net.replace(unmodelled_limits=())"
+        )
+
+
+def _warn_of_assumptions(net: Network, program: Program) -> None:
     if net.controls:
         warn(
             "optimize leaves taps and capacitors as they stand, and dispatches inverters and "
             "storage freely"
         )
-    program = prepared(net, _PROGRAMS[objective])
-    forest, n = program.forest, len(program.forest.nodes)
-    if objective == "cost" and len(program.unpriced):
-        warn(
-            f"{label_of(net, 'source', program.unpriced[0])} has no generator, so its power costs "
-            "nothing"
-        )
-    _require_held_within_limits(net, program)
-    for start, slack in _starts(net, program):
-        if (found := minimize(program.problem, forest, start, slack)).solved:
+    unpriced = program.units.bare_sources
+    if program.objective is Objective.COST and len(unpriced):
+        warn(f"{label_of(net, 'source', unpriced[0])} has no generator, so its power costs nothing")
+
+
+def _within_capability(net: Network, program: Program, optimum: Optimum) -> tuple[Program, Optimum]:
+    """The method bridges a dent in a capability curve. Keep a generator that lands there out.
+
+    Such a generator is held to the straight piece of its curve at that P, and the search repeats.
+    """
+    units = program.units
+    is_movable = np.zeros(len(net.gen_bus), bool)
+    is_movable[units.generators] = (units.p.is_free | units.q.is_free)[: len(units.generators)]
+    is_movable &= net.gen_capability_points != ""
+    narrowed = net
+    while is_movable.any():
+        powers = np.full((2, len(net.gen_bus)), np.nan)
+        powers[:, units.generators] = np.array(program.dispatch(optimum.point))[
+            :, : len(units.generators)
+        ]
+        excess = np.fmax(*beyond_capability(net, *powers))
+        in_dents = np.flatnonzero(is_movable & (excess > TOLERANCE * program.feeder.base_mva))
+        if not len(in_dents):
             break
-    else:
-        raise ConvergenceError(_failure(net, program))
-    binding, dispatched = _binding(net, program, found), _dispatched(net, program, found)
-    nodes, inputs = forest.node_of[: len(net.bus_ids)], reach_of(dispatched).own
+        is_movable[in_dents] = False
+        for generator in in_dents.tolist():
+            low, high = capability_of(net, generator).upper.piece_at(powers[0, generator])
+            narrowed = narrowed.replace(
+                gen_p_min_mw={generator: max(low, net.gen_p_min_mw[generator])},
+                gen_p_max_mw={generator: min(high, net.gen_p_max_mw[generator])},
+            )
+        program = Program(narrowed, program.objective, available=net)
+        try:
+            optimum = find_optimum(narrowed, program)
+        except ConvergenceError:
+            raise UnsupportedError(
+                f"the capability curve of {label_of(net, 'generator', in_dents[0])} has a dent, "
+                "and no dispatch was found beside it; narrow its range of P to one side"
+            ) from None
+    return program, optimum
 
-    def by_bus(values: Floats) -> Floats:
-        return np.where(nodes < 0, np.nan, values[nodes])
 
-    vm = np.sqrt(found.point[forest.node_of, 0])
-    flow = run_again(dispatched, inputs, _EXACT, run(dispatched, inputs, _EXACT))
-    if not _is_at(flow, by_bus(found.point[:n, 0])):  # a transmission grid needs its voltages held
-        dispatched = dispatched.replace(
-            gen_vm_pu=np.where(net.gen_vm_pu > 0, vm[places(net).gen], np.nan)
-        )
-        flow = run_again(dispatched, inputs, _EXACT, run(dispatched, inputs, _EXACT))
-    if not _is_at(flow, by_bus(found.point[:n, 0])):
-        raise ConvergenceError(
-            "the optimum that was found is no operating point, as a load flow with its dispatch "
-            "differs; give vm_min_pu"
-        )
-    result = OptimalResult(dispatched, flow, None, (inputs, _EXACT))
-    at = places(net).gen[program.generators]
-    if len(shared := program.generators[np.bincount(at)[at] > 1]):  # a load flow divides Q by range
-        result.q_gen_mvar[shared] = dispatched.gen_q_mvar[shared]
-    prices = found.point[2 * n : 3 * n] - [program.problem.refund, 0, 0]
-    prices *= program.scale / forest.base
-    result.objective, result.iterations = _objective(net, program, result), found.iterations
-    result.price_p, result.price_q = by_bus(prices[:, 0]), by_bus(prices[:, 1])
-    result.binding, result.limit_prices = list(binding), np.array(list(binding.values()))
-    return result
+def _binding_limits(
+    net: Network, program: Program, optimum: Optimum
+) -> dict[tuple[Limit, int], float]:
+    """Each limit that binds, by its kind and its element's row, with what more of it would save."""
+    constraints = program.constraints
+    is_binding = (optimum.barrier["z"] > optimum.barrier["s"]) & (constraints.kinds != SEGMENT)
+    rows = np.flatnonzero(is_binding)
+    guards = rows[constraints.kinds[rows] == GUARD]
+    if len(guards):
+        cause = f"a generator runs to {WIDEST_POWER:g} times the load; give it limits"
+        if constraints.records["row"][guards[0]] < program.feeder.rows.branches:
+            cause = "a voltage falls without limit; give vm_min_pu"
+        raise ConvergenceError(f"the problem has no optimum: {cause}")
+
+    savings = optimum.barrier["z"][rows] * program.cost_scale * program.relief(optimum.point, rows)
+    binding: dict[tuple[Limit, int], float] = {}
+    for row, saving in zip(rows.tolist(), savings.tolist(), strict=True):
+        key = Limit(constraints.kinds[row]), int(constraints.elements[row])
+        if not _is_end_of_a_piece(net, program, row):
+            binding[key] = binding.get(key, 0.0) + saving
+    return binding
+
+
+def _is_end_of_a_piece(net: Network, program: Program, constraint: int) -> bool:
+    """Whether a bound on P is one that `_within_capability` has set, and not the user's."""
+    kind = program.constraints.kinds[constraint]
+    if kind not in (Limit.P_MIN, Limit.P_MAX):
+        return False
+    stated = net.gen_p_min_mw if kind == Limit.P_MIN else net.gen_p_max_mw
+    bound = abs(program.constraints.records["offset"][constraint]) * program.feeder.base_mva
+    return not np.isclose(bound, abs(stated[program.constraints.elements[constraint]]))
+
+
+def _element_id(net: Network, limit: Limit, row: int) -> Id:
+    if limit.table == "generator":
+        return row
+    ids = places(net).lookup.ids if limit.table == "bus" else net.branch_ids
+    return ids[row].item()

@@ -23,14 +23,14 @@ def test_the_summary(command):
         "202.677 kW",
     ):
         assert part in out
-    assert out.splitlines()[-1].split() == ["Limit", "violations", "none"]
+    assert "Limit violations   none found, but overload went unchecked\n" in out
 
 
 def test_violations_come_worst_first(command):
     fastrlf.write(fastrlf.case("case33bw").replace(rate_mva={0: 4.5, 1: 3}), "rated.m")
     out = command("solve", "rated.m", "--load-factor", 1.2)[1]
     assert "undervoltage at 7 buses: 18, 17" in out
-    assert "overload at 2 branches: 2-3, 1-2" in out
+    assert "overload at 2 branches: 2-3 (row 2), 1-2 (row 1)" in out
 
 
 def test_files(command, tmp_path):

@@ -155,7 +155,8 @@ def test_violations_are_counted_and_clock_times_are_plotted_in_hours(run, monkey
     worst = fastrlf.solve(rated, 1.5 * NET.p_load_mw, 1.5 * NET.q_load_mvar)
     assert f"undervoltage at {np.sum(worst.vm_pu < rated.vm_min_pu)} buses: 33, 18" in out
     assert f"in 3 of 4 steps; worst {worst.vm_pu[32]:.5f} p.u. (limit 0.95) at bus 33, 12:00" in out
-    assert f"in 2 of 4 steps; worst {worst.loading_percent[0]:.1f}% on branch 1-2, 12:00" in out
+    loading = f"{worst.loading_percent[0]:.1f}%"
+    assert f"in 2 of 4 steps; worst {loading} on branch 1-2 (row 1), 12:00" in out
     axes = drawn[0].axes[0]
     assert (axes.get_xlabel(), axes.lines[0].get_xdata().tolist()) == ("Hours", [0, 6, 12, 18])
 

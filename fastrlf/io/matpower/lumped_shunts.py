@@ -20,7 +20,8 @@ def end_shunts_at_buses(net: Network) -> tuple[Floats, Floats]:
 
     def summed(at_from_pu: Floats, at_to_pu: Floats) -> Floats:
         from_ends = np.bincount(positions.start, at_from_pu * mva_per_pu / net.tap**2, count)
-        return from_ends + np.bincount(positions.end, at_to_pu * mva_per_pu, count)
+        to_ends = np.bincount(positions.end, at_to_pu * mva_per_pu, count)
+        return (from_ends + to_ends).astype(float)
 
     return summed(net.g_from_pu, net.g_to_pu), summed(net.b_from_pu, net.b_to_pu)
 

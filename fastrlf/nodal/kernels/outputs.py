@@ -6,16 +6,17 @@ from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.lanes import Real, get, get_wide, larger, put, put_wide, spread, sqrt, where
 from fastrlf.compiled.outputs import (
     degrees_of,
-    higher,
-    no_extremes,
+    no_loadings_yet,
+    no_voltages_yet,
+    note_loading,
     note_voltage,
     write_column,
-    write_extreme,
-    write_extremes,
+    write_loading_extremes,
+    write_voltage_extremes,
 )
+from fastrlf.compiled.summary import CURTAILED, LOSS, RunningExtremes
 from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import CONVERGED, WIDTH, Floats, Stopping
-from fastrlf.compiled.watch import CURTAILED, LOADING, LOSS, Watch
 from fastrlf.nodal.kernels.frozen import (
     across,
     add_pair,
@@ -70,11 +71,18 @@ def _current(view: View, work: Floats, branch: Record, k: int) -> tuple[Real, Re
 
 @routine
 def _write_branches(
-    grid: Grid, view: View, work: Floats, blank: Real, out: Outputs, loadings: Floats, row: int
+    grid: Grid,
+    view: View,
+    work: Floats,
+    blank: Real,
+    out: Outputs,
+    extremes: RunningExtremes,
+    row: int,
 ) -> None:
     """Also sums the currents that leave the nodes at the sources' buses."""
     zero = loss = spread(work, 0.0)
-    loading, earth = (zero, zero), len(grid.factors.inverse)
+    loadings = no_loadings_yet(blank)
+    earth = len(grid.factors.inverse)
     for b in range(view.sources):
         branch = view.wiring.branches[b]
         p_from = q_from = p_to = q_to = use = zero
@@ -101,16 +109,15 @@ def _write_branches(
                 scatter(out.i, row, branch.first + k, sqrt(squared) * conductor.ka + blank)
                 scatter(out.angle, row, branch.first + k, degrees_of(re, im) + blank)
         if b < view.branches:
-            loading = higher(use, b, loading)
-            if loadings.size:
-                put(loadings, b, larger(use + blank, get(loadings, b)))
+            if extremes.loadings.size:
+                loadings = note_loading(extremes, b, use + blank, loadings)
             if out.p_from.size:
                 scatter(out.p_from, row, b, p_from + blank)
                 scatter(out.q_from, row, b, q_from + blank)
                 scatter(out.p_to, row, b, p_to + blank)
                 scatter(out.q_to, row, b, q_to + blank)
     scatter(out.summary, row, LOSS, loss + blank)
-    write_extreme(out.summary, row, LOADING, 100.0 * sqrt(loading[0]) + blank, loading[1])
+    write_loading_extremes(out.summary, row, loadings)
 
 
 @routine
@@ -156,22 +163,43 @@ def _write_supply(
 
 
 @routine
-def _write(grid: Grid, view: View, work: Floats, out: Outputs, watch: Watch, row: int) -> None:
+def _write_voltage_summary(
+    view: View, work: Floats, blank: Real, extremes: RunningExtremes, summary: Floats, row: int
+) -> None:
+    """The lowest and highest voltage are those of phases to earth. Limits apply to the pairs."""
+    so_far = no_voltages_yet(blank)
+    for k in range(len(view.nodes)):
+        if view.nodes[k].kind == PHASE:
+            re, im = pair(work, 2 * view.nodes[k].place)
+            so_far = note_voltage(extremes, k, re * re + im * im + blank, so_far)
+    lowest, highest, _, _ = so_far
+    for k in range(len(extremes.pairs)):
+        nodes = extremes.pairs[k]
+        re, im = pair(work, 2 * view.nodes[np.uint64(nodes.first)].place)
+        if nodes.second >= 0:
+            other_re, other_im = pair(work, 2 * view.nodes[np.uint64(nodes.second)].place)
+            re = re - other_re
+            im = im - other_im
+        v = (re * re + im * im) * nodes.per_nominal_squared + blank
+        so_far = note_voltage(extremes, len(view.nodes) + k, v, so_far)
+    _, _, under, over = so_far
+    write_voltage_extremes(summary, row, (lowest, highest, under, over))
+
+
+@routine
+def _write(
+    grid: Grid, view: View, work: Floats, out: Outputs, extremes: RunningExtremes, row: int
+) -> None:
     blank, zero = where(gather(out.outcome, row, 0) == CONVERGED, 0.0, np.nan), spread(work, 0.0)
     for j in range(grid.factors.kept - 1, -1, -1):
         re, im = from_later(grid.factors, work, j, zero, zero)
         put_pair(work, 2 * j, re, im)
     if out.vm.size:
         _write_voltages(grid, view, work, blank, out, row)
-    if watch.limits.size:
-        found = no_extremes(blank)
-        for k in range(len(view.nodes)):
-            if view.nodes[k].kind == PHASE:
-                re, im = pair(work, 2 * view.nodes[k].place)
-                found = note_voltage(watch, k, re * re + im * im + blank, found)
-        write_extremes(out.summary, row, found)
+    if extremes.limits.size:
+        _write_voltage_summary(view, work, blank, extremes, out.summary, row)
     if out.supply.size:
-        _write_branches(grid, view, work, blank, out, watch.loadings, row)
+        _write_branches(grid, view, work, blank, out, extremes, row)
         _write_units(grid, view, work, blank, out, row)
         _write_supply(grid, view, work, blank, out, row)
         for slot in range(grid.slots.currents + 2 * grid.factors.kept, grid.slots.powers):
@@ -184,7 +212,7 @@ def run_rows(
     view: View,
     work: Floats,
     given: tuple[Scenario, Floats],
-    results: tuple[Outputs, Watch],
+    results: tuple[Outputs, RunningExtremes],
     stopping: Stopping,
     task: int,
 ) -> None:
@@ -193,7 +221,7 @@ def run_rows(
     To do only one of the two, they must fit into the lanes at once. In between, the caller may
     change the work array and the outcomes.
     """
-    (scenario, start), (out, watch) = given, results
+    (scenario, start), (out, extremes) = given, results
     for row in range(0, len(out.outcome) if work.ndim == 2 else 1, WIDTH):
         if task & SOLVE:
             valid = read_scenario(grid, work, scenario, row, start)
@@ -201,4 +229,4 @@ def run_rows(
             scatter(out.outcome, row, 0, status)
             scatter(out.outcome, row, 1, iterations)
         if task & WRITE:
-            _write(grid, view, work, out, watch, row)
+            _write(grid, view, work, out, extremes, row)

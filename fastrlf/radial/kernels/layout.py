@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastrlf.compiled.summary import RunningExtremes
 from fastrlf.compiled.types import Array, Floats, Sparse, StridedInput, record
-from fastrlf.compiled.watch import Watch
 
 # z2 = r² + x², k = 1 / tap², g + jb is the node's shunt, and turn is minus the phase shift in
 # degrees. A source has its angle in `turn`.
@@ -140,7 +140,7 @@ class Batch(NamedTuple):
     """What a batch needs beside its plan and its scenarios."""
 
     flows: Flows
-    watch: Watch
+    extremes: RunningExtremes
     constant: Floats  # room for the p and q of each node that no scenario changes
     response: Floats  # the change of the borders' powers that cancels a unit of each mismatch
 

@@ -89,8 +89,8 @@ def solve_many(
             divide_flows(plan, work)
         if out.vm.size:
             write_voltages(plan, None, work, (point, has_flows), solved, (out.vm, out.va), row)
-        if batch.watch.limits.size:
-            watch_voltages(plan, work, point, solved, out.summary, batch.watch, row)
-            watch_loadings(batch.flows, work, point, solved, out.summary, batch.watch, row)
+        if batch.extremes.limits.size:
+            watch_voltages(plan, work, point, solved, out.summary, batch.extremes, row)
+            watch_loadings(batch.flows, work, point, solved, out.summary, batch.extremes, row)
         if out.supply.size:
             write_powers(plan, extras, batch.flows, work, point, solved, out, row)

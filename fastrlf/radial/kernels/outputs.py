@@ -14,16 +14,17 @@ from fastrlf.compiled.lanes import (
     where,
 )
 from fastrlf.compiled.outputs import (
-    higher,
-    no_extremes,
+    no_loadings_yet,
+    no_voltages_yet,
+    note_loading,
     note_voltage,
     write_column,
-    write_extreme,
-    write_extremes,
+    write_loading_extremes,
+    write_voltage_extremes,
 )
+from fastrlf.compiled.summary import CURTAILED, LOSS, RunningExtremes
 from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import WIDTH, Floats
-from fastrlf.compiled.watch import LOADING, LOSS, Watch
 from fastrlf.radial.kernels.blocks import angle_blocks, run_at, run_count
 from fastrlf.radial.kernels.elimination import demand
 from fastrlf.radial.kernels.equations import Node, angle_step, argument, far_voltage, turned
@@ -129,16 +130,23 @@ def write_voltages(
 
 @routine
 def watch_voltages(
-    plan: Plan, work: Floats, point: int, solved: Mask, summary: Floats, watch: Watch, row: int
+    plan: Plan,
+    work: Floats,
+    point: int,
+    solved: Mask,
+    summary: Floats,
+    extremes: RunningExtremes,
+    row: int,
 ) -> None:
     """The lowest and highest voltage of each scenario, and of each bus so far (squared)."""
     blank = where(solved, 0.0, np.nan)
-    found = no_extremes(blank)
+    found = no_voltages_yet(blank)
     for field in range(POINT):  # the spare node, which changes no extreme
         put(work, point + POINT * len(plan.nodes) + field, np.nan)
     for bus in range(len(plan.node_of)):
-        found = note_voltage(watch, bus, _bus_voltage(plan, work, point, bus) + blank, found)
-    write_extremes(summary, row, found)
+        found = note_voltage(extremes, bus, _bus_voltage(plan, work, point, bus) + blank, found)
+    write_voltage_extremes(summary, row, found)
+    scatter(summary, row, CURTAILED, blank)
 
 
 @routine
@@ -167,11 +175,17 @@ def _write_flows(
 
 @routine
 def watch_loadings(
-    flows: Flows, work: Floats, point: int, solved: Mask, summary: Floats, watch: Watch, row: int
+    flows: Flows,
+    work: Floats,
+    point: int,
+    solved: Mask,
+    summary: Floats,
+    extremes: RunningExtremes,
+    row: int,
 ) -> None:
     """The highest loading of each scenario, and of each branch so far (squared)."""
     blank = where(solved, 0.0, np.nan)
-    highest = blank, blank
+    highest = no_loadings_yet(blank)
     for k in range(len(flows.rated)):
         own = flows.rated[k]
         p, q, current, v_near, v_far = _series_flow(flows, work, point, own.node)
@@ -180,9 +194,8 @@ def watch_loadings(
         near = near * larger(own.per_power * v_near, spread(work, own.per_near))
         far = far * larger(own.per_power * v_far, spread(work, own.per_far))
         use = larger(near, far) + blank
-        highest = higher(use, own.branch, highest)
-        put(watch.loadings, own.branch, larger(use, get(watch.loadings, own.branch)))
-    write_extreme(summary, row, LOADING, 100.0 * sqrt(highest[0]), highest[1])
+        highest = note_loading(extremes, own.branch, use, highest)
+    write_loading_extremes(summary, row, highest)
 
 
 @routine

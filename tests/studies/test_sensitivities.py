@@ -206,5 +206,7 @@ def test_without_limits_the_capacity_is_the_closed_form():
     net = Network(
         bus_ids=[1, 2], from_bus=[1], to_bus=[2], r_pu=0, x_pu=0.1, source_bus=[1], base_mva=1
     )
-    found = fastrlf.hosting_capacity(net, buses=[2])
+    with pytest.warns(FastrlfWarning, match="ignore overvoltage.*vm_max_pu"):
+        found = fastrlf.hosting_capacity(net, buses=[2])
+    assert found.unchecked_limits == ("undervoltage", "overvoltage", "overload")
     assert (found.p_mw[0], found.limit[0]) == (pytest.approx(5, rel=1e-4), "no solution")
