@@ -320,7 +320,7 @@ def merge_rows(whole: BatchArrays, count: int, rows: Integers, part: BatchArrays
     """Put the results of some `rows` into those of a batch of `count` scenarios."""
     for name, values in part.items():
         if name in OVER_SCENARIOS:
-            whole[name] = OVER_SCENARIOS[name](whole.setdefault(name, values), values)
+            whole[name] = OVER_SCENARIOS[name](whole[name], values) if name in whole else values
         elif name != "final_network":
             if name not in whole:
                 whole[name] = np.empty((count, *values.shape[1:]), values.dtype)

@@ -9,12 +9,19 @@ import pandas as pd
 import pytest
 
 from tests.cli.opendss_limits import Circuit
-from tests.support import ROOT, SHARED
+from tests.support import SHARED
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
+LANE = """new circuit.lane basekv=0.4 pu=1.03 bus1=kiosk
+new line.drop bus1=kiosk bus2=barn r1=0.3 x1=0.1 r0=0.9 x0=0.3 length=1 normamps=40
+new load.house phases=1 bus1=barn.1 kv=0.23 kw=11 vminpu=0.5
+new load.pump phases=1 bus1=barn.2 kv=0.23 kw=1 vmaxpu=2
+set voltagebases=[0.4]
+calcvoltagebases
+"""
 CIRCUITS = {
-    "example": (ROOT / "examples", "feeder.dss", 0.985, 1.005),
+    "lane": (None, "lane.dss", 0.95, 1.02),
     "European LV": (SHARED / "opendss" / "LVTestCase", "Master.dss", 1.03, 1.045),
     "8500 nodes": (SHARED / "opendss" / "8500-Node", "Master.dss", 0.95, 1.05),
 }
@@ -24,6 +31,9 @@ CIRCUITS = {
 def circuit(request, tmp_path):
     """A copy of a script, and voltage limits that it breaks."""
     folder, name, *limits = CIRCUITS[request.param]
+    if folder is None:
+        (tmp_path / name).write_text(LANE)
+        return tmp_path / name, limits
     if not folder.is_dir():
         pytest.skip("the reference folder ../shared is absent")
     return shutil.copytree(folder, tmp_path / "circuit") / name, limits
@@ -48,6 +58,7 @@ def test_timeseries_counts_the_steps_and_finds_the_worst(command, circuit):
     script, limits = circuit
     factors = [1, 0.3, 1.1]
     engine = Circuit(script)
+    engine.run("batchedit load..* status=variable")  # a load factor scales the fixed ones too
     steps = []
     for factor in factors:
         engine.run(f"set loadmult={factor}")

@@ -65,7 +65,7 @@ def test_customers_of_a_four_wire_lane_that_starts_cut_off():
         Load("house", "barn.1", kw=9, neutral=4),
         Load("pump", "barn.2.3", kw=4, connection="delta"),
         Generator("roof", "barn.2", kw=0, neutral=4),
-    ).replace(in_service={"lane": False})
+    ).replace(in_service={"lane": False}, vm_min_pu=0.95)
     batch = assert_as_single_solves(
         net,
         p_load_mw=np.outer([1, 2.4, 1, 0.5], net.p_load_mw),
