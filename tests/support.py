@@ -40,10 +40,20 @@ def python(code, *arguments, **environment):
     return done.stdout
 
 
-def two_buses(p=1.0, q=0.5, r=0.02, x=0.04, **more):
-    ends = {"bus_ids": [1, 2], "from_bus": [1], "to_bus": [2], "source_bus": 1, "base_mva": 1}
-    loads = {"p_load_mw": [0, p], "q_load_mvar": [0, q]}
-    return fastrlf.Network(**ends | loads | {"r_pu": r, "x_pu": x} | more)
+def two_buses(p=1.0, q=0.5, r=0.02, x=0.04, **changes):
+    """A source at bus 1 and a load at bus 2, all per unit. `changes` are further arguments."""
+    arguments = {
+        "base_mva": 1,
+        "bus_ids": [1, 2],
+        "p_load_mw": [0, p],
+        "q_load_mvar": [0, q],
+        "from_bus": [1],
+        "to_bus": [2],
+        "r_pu": r,
+        "x_pu": x,
+        "source_bus": 1,
+    }
+    return fastrlf.Network(**arguments | changes)
 
 
 def two_bus_voltages(p, q, r, x):
@@ -56,88 +66,136 @@ def two_bus_voltages(p, q, r, x):
 def random_network(
     seed, size=None, *, loops=0, pv=0, sources=1, zip_loads=False, loaded=1.0, taps=0.15, reach=6
 ):
-    """A feeder with shuffled ids, rows and branch directions, and with taps, shifts and shunts."""
+    """A feeder with shuffled ids, rows and branch directions, and with taps, shifts and shunts.
+
+    `loops`, `pv` and `sources` are counts. `loaded` is the share of buses with a load, and `taps`
+    that of branches with a transformer. A bus hangs on one of the `reach` buses before it.
+    """
     rng = np.random.default_rng(seed)
     size = size or int(rng.integers(3 + pv + sources, 30))
-    child = np.arange(1, size)
-    parent = np.array([rng.integers(max(0, j - reach), j) for j in child])
-    # Levels and angles belong to buses, so that loops are as consistent as real ones.
-    level, angle = np.ones(size), np.full(size, rng.uniform(-180, 180))
-    for i, j in zip(parent, child, strict=True):
-        tapped = rng.random() < taps
-        level[j] = rng.uniform(0.97, 1.03) if tapped else level[i]
-        angle[j] = angle[i] - tapped * rng.choice([0, 30, 150, -150])
-    ends = np.c_[parent, child]
-    twins = ends[rng.random(size - 1) < 0.1]
-    ties = np.array([rng.choice(size, 2, replace=False) for _ in range(loops)], int).reshape(-1, 2)
-    ends = rng.permuted(rng.permutation(np.r_[ends, twins, ties]), axis=1)
-    start, end = ends.T
-    count, ids = len(ends), rng.choice(10 * size, size, replace=False) + 1
-    special = rng.choice(child, sources - 1 + pv, replace=False)
-    fed, held = np.r_[0, special[: sources - 1]], special[sources - 1 :]
-    gens = np.r_[held, rng.choice(np.setdiff1d(child, held), 1)]
-    busy = rng.random(size) < loaded
-    buses = {
-        "bus_ids": ids,
-        "p_load_mw": rng.uniform(-0.3, 1, size) * busy * 10 / size,
-        "q_load_mvar": rng.uniform(-0.2, 0.5, size) * busy * 10 / size,
-        "g_shunt_mw": rng.uniform(0, 1, size) * (rng.random(size) < 0.2) / size,
-        "b_shunt_mvar": rng.uniform(-2, 3, size) * (rng.random(size) < 0.2) / size,
-    }
-    if zip_loads:
-        buses |= {f"const_{k}": rng.uniform(0, 0.5, size) for k in ("i_p", "i_q", "z_p", "z_q")}
-    order, scale = rng.permutation(size), min(1, 30 / size)
+    children = np.arange(1, size)
+    parents = np.array([rng.integers(max(0, child - reach), child) for child in children])
+    level, angle = _random_levels_and_angles(rng, parents, taps)
+    start, end = _random_branches(rng, np.c_[parents, children], loops)
+    ids = rng.choice(10 * size, size, replace=False) + 1
+
+    special_buses = rng.choice(children, sources - 1 + pv, replace=False)
+    source_buses = np.r_[0, special_buses[: sources - 1]]
+    pv_buses = special_buses[sources - 1 :]
+    gen_buses = np.r_[pv_buses, rng.choice(np.setdiff1d(children, pv_buses), 1)]
+
+    bus_columns = {"bus_ids": ids, **_random_bus_powers(rng, size, loaded, zip_loads)}
+    bus_order = rng.permutation(size)
+    shortening = min(1, 30 / size)  # so that a large feeder has a solution too
     return fastrlf.Network(
-        **{key: values[order] for key, values in buses.items()},
+        **{name: values[bus_order] for name, values in bus_columns.items()},
         base_mva=10,
         base_kv=20,
         from_bus=ids[start],
         to_bus=ids[end],
-        r_pu=rng.uniform(0.002, 0.03, count) * scale,
-        x_pu=rng.uniform(0.005, 0.04, count) * scale,
-        b_pu=rng.uniform(0, 0.002, count) * scale,
+        r_pu=rng.uniform(0.002, 0.03, len(start)) * shortening,
+        x_pu=rng.uniform(0.005, 0.04, len(start)) * shortening,
+        b_pu=rng.uniform(0, 0.002, len(start)) * shortening,
         tap=level[start] / level[end],
         shift_degree=angle[start] - angle[end],
-        source_bus=ids[fed],
-        source_vm_pu=level[fed] * rng.uniform(1.0, 1.01, sources),
-        source_va_degree=angle[fed] + rng.uniform(-0.2, 0.2, sources),
-        gen_bus=ids[gens],
+        source_bus=ids[source_buses],
+        source_vm_pu=level[source_buses] * rng.uniform(1.0, 1.01, sources),
+        source_va_degree=angle[source_buses] + rng.uniform(-0.2, 0.2, sources),
+        gen_bus=ids[gen_buses],
         gen_p_mw=rng.uniform(0, 0.5, pv + 1),
         gen_q_mvar=rng.uniform(-0.2, 0.2, pv + 1),
-        gen_vm_pu=np.r_[level[held] * rng.uniform(0.99, 1.01, pv), np.nan],
+        gen_vm_pu=np.r_[level[pv_buses] * rng.uniform(0.99, 1.01, pv), np.nan],
     )
 
 
+def _random_levels_and_angles(rng, parents, transformer_share):
+    """Each bus's voltage at no load. Taps follow from these, so loops are consistent."""
+    level = np.ones(len(parents) + 1)
+    angle = np.full(len(parents) + 1, rng.uniform(-180, 180))
+    for child, parent in enumerate(parents, 1):
+        is_transformer = rng.random() < transformer_share
+        level[child] = rng.uniform(0.97, 1.03) if is_transformer else level[parent]
+        angle[child] = angle[parent] - is_transformer * rng.choice([0, 30, 150, -150])
+    return level, angle
+
+
+def _random_branches(rng, tree, loop_count):
+    """The two ends of the tree's branches, of some parallel ones, and of ties, all shuffled."""
+    bus_count = len(tree) + 1
+    parallel = tree[rng.random(len(tree)) < 0.1]
+    ties = [rng.choice(bus_count, 2, replace=False) for _ in range(loop_count)]
+    branches = np.r_[tree, parallel, np.array(ties, int).reshape(-1, 2)]
+    return rng.permuted(rng.permutation(branches), axis=1).T
+
+
+def _random_bus_powers(rng, size, loaded_share, zip_loads):
+    is_loaded = rng.random(size) < loaded_share
+    columns = {
+        "p_load_mw": rng.uniform(-0.3, 1, size) * is_loaded * 10 / size,
+        "q_load_mvar": rng.uniform(-0.2, 0.5, size) * is_loaded * 10 / size,
+        "g_shunt_mw": rng.uniform(0, 1, size) * (rng.random(size) < 0.2) / size,
+        "b_shunt_mvar": rng.uniform(-2, 3, size) * (rng.random(size) < 0.2) / size,
+    }
+    if zip_loads:
+        for name in ("const_i_p", "const_i_q", "const_z_p", "const_z_q"):
+            columns[name] = rng.uniform(0, 0.5, size)
+    return columns
+
+
 def positions(net, ids):
-    place = {bus: row for row, bus in enumerate(net.bus_ids.tolist())}
-    return np.array([place[bus] for bus in ids.tolist()], int)
+    """The rows of some buses."""
+    row_of_bus = {bus: row for row, bus in enumerate(net.bus_ids.tolist())}
+    return np.array([row_of_bus[bus] for bus in ids.tolist()], int)
 
 
 def admittance_residual(net, result, p=None, q=None):
-    """The largest error in MVA of the bus-admittance equations, and of the branch flows."""
-    f, t = positions(net, net.from_bus), positions(net, net.to_bus)
+    """The largest error in MVA of the bus-admittance equations, and of the branch flows.
+
+    `p` and `q` are the loads that were solved, if they were not the network's.
+    """
     vm = np.nan_to_num(result.vm_pu)
     voltage = vm * np.exp(1j * np.radians(np.nan_to_num(result.va_degree)))
+    s_from, s_to = _branch_powers(net, voltage)
+
+    mismatch = _power_drawn(net, vm, p, q)
+    np.add.at(mismatch, positions(net, net.from_bus), s_from)
+    np.add.at(mismatch, positions(net, net.to_bus), s_to)
+    gen_rows = positions(net, net.gen_bus)
+    source_rows = positions(net, net.source_bus)
+    is_part_of_source = np.isin(gen_rows, source_rows)
+    generated = (result.p_gen_mw + 1j * result.q_gen_mvar) * ~is_part_of_source
+    np.subtract.at(mismatch, gen_rows, generated)
+    np.subtract.at(mismatch, source_rows, result.p_source_mw + 1j * result.q_source_mvar)
+
+    errors = [
+        mismatch[~np.isnan(result.vm_pu)],
+        s_from - result.p_from_mw - 1j * result.q_from_mvar,
+        s_to - result.p_to_mw - 1j * result.q_to_mvar,
+        [(s_from + s_to).real.sum() - result.loss_mw],
+    ]
+    return np.abs(np.concatenate(errors)).max()
+
+
+def _branch_powers(net, voltage):
+    """The MVA into each branch at its two ends, by MATPOWER's model."""
+    v_from = voltage[positions(net, net.from_bus)]
+    v_to = voltage[positions(net, net.to_bus)]
     series = net.in_service / (net.r_pu + 1j * net.x_pu)
-    at_from = net.in_service * (net.g_from_pu + 1j * (net.b_pu / 2 + net.b_from_pu))
-    at_to = net.in_service * (net.g_to_pu + 1j * (net.b_pu / 2 + net.b_to_pu))
+    shunt_from = net.in_service * (net.g_from_pu + 1j * (net.b_pu / 2 + net.b_from_pu))
+    shunt_to = net.in_service * (net.g_to_pu + 1j * (net.b_pu / 2 + net.b_to_pu))
     tap = net.tap * np.exp(1j * np.radians(net.shift_degree))
-    i_from = (series + at_from) / net.tap**2 * voltage[f] - series / tap.conj() * voltage[t]
-    i_to = (series + at_to) * voltage[t] - series / tap * voltage[f]
-    s_from, s_to = (net.base_mva * voltage[k] * i.conj() for k, i in ((f, i_from), (t, i_to)))
-    p, q = (net.p_load_mw if p is None else p), (net.q_load_mvar if q is None else q)
-    balance = p * (1 + net.const_i_p * (vm - 1) + net.const_z_p * (vm**2 - 1)) + 0j
-    balance += 1j * q * (1 + net.const_i_q * (vm - 1) + net.const_z_q * (vm**2 - 1))
-    balance += (net.g_shunt_mw - 1j * net.b_shunt_mvar) * vm**2
-    gens, sources = positions(net, net.gen_bus), positions(net, net.source_bus)
-    generated = (result.p_gen_mw + 1j * result.q_gen_mvar) * ~np.isin(gens, sources)
-    supplied = result.p_source_mw + 1j * result.q_source_mvar
-    for where, power in ((f, s_from), (t, s_to), (gens, -generated), (sources, -supplied)):
-        np.add.at(balance, where, power)
-    flows = [s_from - result.p_from_mw - 1j * result.q_from_mvar]
-    flows += [s_to - result.p_to_mw - 1j * result.q_to_mvar]
-    loss = (s_from + s_to).real.sum() - result.loss_mw
-    return np.abs(np.concatenate([balance[~np.isnan(result.vm_pu)], *flows, [loss]])).max()
+    i_from = (series + shunt_from) / net.tap**2 * v_from - series / tap.conj() * v_to
+    i_to = (series + shunt_to) * v_to - series / tap * v_from
+    return net.base_mva * v_from * i_from.conj(), net.base_mva * v_to * i_to.conj()
+
+
+def _power_drawn(net, vm, p, q):
+    """The MVA that each bus's load and shunt draw at these voltages."""
+    p = net.p_load_mw if p is None else p
+    q = net.q_load_mvar if q is None else q
+    p_drawn = p * (1 + net.const_i_p * (vm - 1) + net.const_z_p * (vm**2 - 1))
+    q_drawn = q * (1 + net.const_i_q * (vm - 1) + net.const_z_q * (vm**2 - 1))
+    return p_drawn + 1j * q_drawn + (net.g_shunt_mw - 1j * net.b_shunt_mvar) * vm**2
 
 
 def assert_same_solution(first, second, vm=1e-9, degrees=1e-7, mw=1e-7):

@@ -53,9 +53,10 @@ def test_refusals_under_a_cap_on_memory_and_time(tmp_path):
     (tmp_path / "bomb.mat").write_bytes(b"MATLAB".ljust(124) + b"\x00\x01IM" + tag + packed)
     paths = sorted(tmp_path.iterdir())
     lines = python(CAPPED, *paths).splitlines()
-    assert [
-        (path.name in line and "limit" in line) for path, line in zip(paths, lines, strict=True)
-    ] == [True] * 12
+    assert len(paths) == 12
+    for path, line in zip(paths, lines, strict=True):
+        assert path.name in line
+        assert "limit" in line
 
 
 def test_the_limit_on_buses(monkeypatch, tmp_path):

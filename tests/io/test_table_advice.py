@@ -113,6 +113,8 @@ def test_an_open_line_in_a_remark_is_announced():
         ("gens.csv", "id,node,p_specified\n11,2,250000\n"),
         ("switches.csv", "name,position\ns1,open\n"),
         ("schalter.csv", "Name,Stellung\ns1,offen\n"),
+        ("transformers.csv", "name,hv,lv\nt,1,2\n"),
+        ("other.csv", "at,kvar\n2,300\n"),
         ("ties.csv", "one,other\nMill,Farm\n"),
         ("more_lines.csv", "from,to,r_ohm,x_ohm\n1,3,1,1\n"),
         ("load_costs.csv", "at,kw,eur\n2,5,7\n"),

@@ -10,13 +10,15 @@ import fastrlf
 from fastrlf import FastrlfWarning, InputError
 from tests.io.test_tables import FEEDER, HEADER, ROWS, TABLE
 
-LINES, LOADS = "1,2,0.5,0.25\n2,3,1.5,0.75\n2,4,2,1\n", "2,1200,300\n3,-40.5,0\n4,600,250\n"
+LINES = "1,2,0.5,0.25\n2,3,1.5,0.75\n2,4,2,1\n"
+LOADS = "2,1200,300\n3,-40.5,0\n4,600,250\n"
 PAIR = {"f/lines.csv": "from,to,r_ohm,x_ohm\n" + LINES, "f/loads.csv": "bus,p_kw,q_kvar\n" + LOADS}
 NUMBERED = "".join(f"{k} {row.replace(',', ' ')}\n" for k, row in enumerate(ROWS.split(), 1))
 SCRIPT = f"clear; clc;\nlinedata = [\n{LINES}];\nbusdata = [1 0 0\n{LOADS}];\nn = 4;\n"
 
 
 def coded(*codes):
+    """The feeder as tables of lines and buses, with these codes for the types of the buses."""
     rows = zip(codes, ["1,0,0", *LOADS.split()], strict=True)
     text = "type,bus,p_kw,q_kvar\n" + "".join(f"{code},{row}\n" for code, row in rows)
     return {"f/lines.csv": PAIR["f/lines.csv"], "f/buses.csv": text}
@@ -24,6 +26,8 @@ def coded(*codes):
 
 @pytest.fixture
 def run(command, tmp_path):
+    """Writes files by their paths, and solves the first, or the folder that holds it."""
+
     def solve_files(files, *options):
         for name, text in files.items():
             (tmp_path / name).parent.mkdir(exist_ok=True)
@@ -34,8 +38,8 @@ def run(command, tmp_path):
 
 
 def assert_right():
-    found = pd.read_csv("out.csv").vm_pu
-    assert sorted(found) == pytest.approx(sorted(fastrlf.solve(FEEDER).vm_pu), abs=1e-12)
+    vm_pu = pd.read_csv("out.csv").vm_pu
+    assert sorted(vm_pu) == pytest.approx(sorted(fastrlf.solve(FEEDER).vm_pu), abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +87,9 @@ def test_read_rightly(files, run):
 )
 def test_an_unrelated_table_is_left_out_with_a_warning(extra, run):
     code, _, errors = run(PAIR | extra, "--base-kv", 10)
-    assert (code, f"{next(iter(extra))[2:]} holds no table of the network" in errors) == (0, True)
+    (path,) = extra
+    assert code == 0
+    assert f"{path.removeprefix('f/')} holds no table of the network" in errors
     assert_right()
 
 
@@ -130,7 +136,8 @@ def test_following_the_advice_leads_to_the_answer(files, run):
         assert "(--" in errors, errors
         flag, *value = shlex.split(re.findall(r"\((--[^)]*)\)", errors)[-1])
         options += [flag, *(value or [ANSWERS[flag]])]
-    assert (code, len(options) > 2) == (0, True), errors
+    assert code == 0, errors
+    assert len(options) > 2  # it took more than --base-kv
     assert_right()
 
 
@@ -172,16 +179,6 @@ def test_the_implausible_gets_a_warning(files, kv, message, run):
 def test_a_reversed_line_is_named(run):
     errors = run({"a.csv": TABLE.replace("2,4,", "4,2,")}, "--base-kv", 10, "--source", 1)[2]
     assert "bus 2 gets its load from two lines, in rows 2 and 4; row 4 runs from 4 to 2" in errors
-
-
-def test_equipment_is_never_left_out(run):
-    for name, text in (("transformers", "name,hv,lv\nt,1,2\n"), ("other", "at,kvar\n2,300\n")):
-        assert (
-            "unknown kind of table"
-            in run({f"{name}/{n[2:]}": t for n, t in PAIR.items()} | {f"{name}/{name}.csv": text})[
-                2
-            ]
-        )
 
 
 @pytest.mark.parametrize("suffix", [".m", ".xlsx", ""])

@@ -139,10 +139,8 @@ def test_an_unmarked_source_is_announced_and_names_may_be_text(table):
     with pytest.warns(FastrlfWarning) as caught:
         net = table(text, "cp1251", encoding="cp1251")
     assert net.bus_ids.tolist() == ["Подстанция", "007", "Total", "7"]
-    assert [
-        "same bus" in str(caught[0].message),
-        "taking bus Подстанция" in str(caught[1].message),
-    ] == [True] * 2
+    assert "same bus" in str(caught[0].message)
+    assert "taking bus Подстанция" in str(caught[1].message)
 
 
 def test_doubtful_readings_are_announced(table):
@@ -228,7 +226,8 @@ def test_what_is_written_reads_back_to_the_same_solution(suffix, tmp_path_factor
     )
     path = tmp_path_factory.mktemp("written") / f"net{suffix}"
     write(net, path)
-    before, after = (solve(each, enforce_q_limits=True) for each in (net, read(path)))
+    before = solve(net, enforce_q_limits=True)
+    after = solve(read(path), enforce_q_limits=True)
     assert_same_solution(after, before, 1e-12)
     assert after.network.bus_ids.tolist() == net.bus_ids.tolist()
     np.testing.assert_allclose(after.loading_percent, before.loading_percent, atol=1e-9)
