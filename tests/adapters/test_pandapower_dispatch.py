@@ -11,7 +11,6 @@ from pandapower.control.util.auxiliary import create_q_capability_characteristic
 
 import fastrlf
 from fastrlf.adapters.pandapower import from_pandapower, solve_profiles
-from fastrlf.network.costs import points_of
 
 SOURCE, MIDDLE, FAR = range(3)
 NO_Q = {"min_q_mvar": 0, "max_q_mvar": 0}
@@ -136,12 +135,12 @@ def test_the_optimum_is_pandapowers(net, change):
     assert_allclose(best.vm_pu, net.res_bus.vm_pu, atol=1e-4)
 
 
-def test_a_curve_is_level_beyond_its_ends(net):
-    add_unit(net, "sgen", FAR, 10, **ON_CURVE)
+@pytest.mark.parametrize(("p_mw", "q_mvar"), [(0.5, 0.5), (1.5, 0.35), (3, 0.2)])
+def test_a_curve_holds_at_the_dispatched_power_and_is_level_beyond_its_ends(net, p_mw, q_mvar):
+    add_unit(net, "sgen", FAR, 10, max_p_mw=p_mw, **ON_CURVE)
     add_curve(net, [1.0, 2.0], [0.5, 0.2])
-    p_mw, _, q_max_mvar = points_of(from_pandapower(net).gen_capability_points[1], width=3).T
-    assert p_mw[1:-1].tolist() == [1, 2]
-    assert q_max_mvar.tolist() == [0.5, 0.5, 0.2, 0.2]
+    best = fastrlf.optimize(from_pandapower(net))
+    assert [best.p_gen_mw[1], best.q_gen_mvar[1]] == pytest.approx([p_mw, q_mvar], abs=1e-4)
 
 
 def test_a_load_flow_of_the_network_keeps_to_a_generators_curve(net):
@@ -243,3 +242,5 @@ def test_what_a_network_cannot_hold_stops_only_the_optimal_power_flow(net, chang
     assert fastrlf.solve(network).converged
     [stored] = network.unmodelled_limits
     assert phrase in stored
+    with pytest.raises(fastrlf.UnsupportedError, match=phrase):
+        fastrlf.optimize(network)

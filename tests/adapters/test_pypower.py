@@ -7,8 +7,9 @@ import pytest
 from pypower import api
 
 import fastrlf
-from fastrlf.adapters.pypower import runpf
+from fastrlf.adapters.pypower import runopf, runpf
 from fastrlf.io.matpower import to_ppc
+from fastrlf.network import ppc as mp
 from tests.support import MATPOWER
 
 QUIET = api.ppoption(VERBOSE=0, OUT_ALL=0)
@@ -128,3 +129,50 @@ def test_the_drop_in_never_releases_a_generator():
     results, _ = runpf(to_ppc(net), api.ppoption(VERBOSE=0, OUT_ALL=0, ENFORCE_Q_LIMS=1))
     assert results["gen"][:2, 2] == pytest.approx([-3, 1])
     assert fastrlf.solve(net, enforce_q_limits=True).vm_pu[1] == pytest.approx(1)
+
+
+def test_a_case_files_own_constraints_stop_only_runopf(tmp_path):
+    path = tmp_path / "constrained.m"
+    path.write_text((MATPOWER / "case9.m").read_text() + "mpc.A = [1 0];\nmpc.u = 1;\n")
+    assert runpf(path, QUIET)[1] == 1
+    with pytest.raises(fastrlf.UnsupportedError, match="linear constraints in mpc.A"):
+        runopf(path, QUIET)
+
+
+@pytest.mark.parametrize(("limits", "ignored"), [((0, 30), False), ((-1, 1), True)])
+def test_angle_limits_that_pypower_passes_over_do_not_bind(limits, ignored):
+    case = api.case9()
+    case["branch"][:, [mp.ANGMIN, mp.ANGMAX]] = limits
+    results = runopf(case, api.ppoption(QUIET, OPF_IGNORE_ANG_LIM=ignored))
+    assert results["f"] == pytest.approx(5296.69, abs=0.01)  # MATPOWER's, without limits
+
+
+def price_of(case, key, row, columns, step):
+    """By how much the least cost falls for each unit by which some limits are raised."""
+    costs = []
+    for change in (-step, step):
+        changed = copy.deepcopy(case)
+        changed[key][row, columns] += change
+        costs.append(runopf(changed, QUIET)["f"])
+    return (costs[0] - costs[1]) / (2 * step)
+
+
+def test_an_angle_limit_binds_and_has_its_price():
+    case = api.case9()
+    case["branch"][6, mp.ANGMIN] = -3  # from bus 8 to bus 2, whose generator then gives less
+    results = runopf(case, QUIET)
+    assert results["bus"][7, mp.VA] - results["bus"][1, mp.VA] == pytest.approx(-3, abs=1e-4)
+    price = -price_of(case, "branch", 6, mp.ANGMIN, 0.01)
+    assert results["branch"][6, mp.MU_ANGMIN] == pytest.approx(price, rel=1e-3)
+
+
+def test_a_capability_curve_binds_and_has_its_prices():
+    case = api.case9()
+    case["gen"] = case["gen"].astype(float)
+    case["gen"][1, mp.PC1 : mp.QC2MAX + 1] = 0, 200, -300, 50, -300, -100
+    results = runopf(case, QUIET)
+    gen = results["gen"][1]
+    assert gen[mp.QG] == pytest.approx(50 - 0.75 * gen[mp.PG], abs=1e-3)
+    of_q = price_of(case, "gen", 1, [mp.QC1MAX, mp.QC2MAX], 0.1)
+    of_p = price_of(case, "gen", 1, [mp.PC1, mp.PC2], 0.1)
+    assert gen[[mp.MU_QMAX, mp.MU_PMAX]] == pytest.approx([of_q, of_p], rel=1e-2)

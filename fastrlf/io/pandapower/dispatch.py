@@ -100,10 +100,9 @@ class Dispatch:
         # Generators are controllable by default, so only a table with limits is meant for dispatch.
         has_limits = "min_p_mw" in table and "max_p_mw" in table
         stated = _stated_range(table, "p_mw").freed((is_slack | has_limits) & ~is_source)
-        # At a source's bus, a generator without a range might be left to take the balance.
-        is_at_source = units.is_at_source[rows]
-        fixed_low = np.where(is_at_source, units.p_mw[rows], -np.inf)
-        fixed_high = np.where(is_at_source, units.p_mw[rows], np.inf)
+        # Without a range, a slack would take the balance.
+        fixed_low = np.where(is_slack, units.p_mw[rows], -np.inf)
+        fixed_high = np.where(is_slack, units.p_mw[rows], np.inf)
         return Range(
             np.where(is_controllable, stated.low, fixed_low),
             np.where(is_controllable, stated.high, fixed_high),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import Booleans, Complexes, Floats, Integers
+from fastrlf.compiled.types import Array, Booleans, Complexes, Floats, Integers
 from fastrlf.io.pandapower.capability import reactive_limits
 from fastrlf.io.pandapower.tables import Table, Tables, characteristic_at
 from fastrlf.io.pandapower.transformers import core_mva
@@ -114,13 +114,14 @@ def _shunt_elements(wiring: Wiring) -> Shunts:
         q_mvar = characteristic_at(step, table, is_tabled, steps, "q_mvar")
         s_mva = np.where(is_tabled, p_mw + 1j * q_mvar, s_mva)
     bus_kv = wiring.kv[nodes]
-    return Shunts(nodes, s_mva * is_on * (bus_kv / table.number("vn_kv", bus_kv)) ** 2)
+    at_bus_voltage: Array = s_mva * (bus_kv / table.number("vn_kv", bus_kv)) ** 2
+    return Shunts(nodes, at_bus_voltage * is_on)
 
 
 def _ward_shunts(wiring: Wiring, table: Table) -> Shunts:
     is_on = wiring.is_on(table.name)
     s_mva = table.required("pz_mw", is_on) + 1j * table.required("qz_mvar", is_on)
-    return Shunts(wiring.nodes(table.name), np.where(is_on, s_mva, 0j))
+    return Shunts(wiring.nodes(table.name), s_mva * is_on)
 
 
 def _cores_at_star_points(wiring: Wiring) -> Shunts:
