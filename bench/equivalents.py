@@ -8,7 +8,7 @@ import numpy as np
 
 import fastrlf
 from bench.timing import table
-from fastrlf.io.opendss.elements import Circuit
+from fastrlf.io.opendss.equivalent.elements import read_circuit
 from fastrlf.io.opendss.script import solved_circuit
 
 
@@ -16,7 +16,7 @@ def main(paths):
     rows = []
     for path in map(Path, paths):
         with solved_circuit(path, None) as engine:
-            supplied, buses = -engine.Circuit.TotalPower()[0] / 1e3, Circuit(engine).buses
+            supplied, buses = -engine.Circuit.TotalPower()[0] / 1e3, read_circuit(engine).buses
         for primary_only in (False, True)[: 1 + (len(buses) > 2000)]:
             net = fastrlf.read(path, primary_only=primary_only)
             result = fastrlf.solve(net)

@@ -44,6 +44,7 @@ PARTS = {
         f" rmatrix=[0.02|0.005 0.02] xmatrix=[0.008|0.004 0.008]\nnew load.h{k} phases=1 bus1=h{k}.1.2 kv=0.24 kw=30 {FREE}\n"
         for k in (1, 2, 3)
     ),
+    "source with its own negative sequence": "vsource.source.z1=[0.5 4] z2=[3 20] z0=[1 6]\n",
     "settings": "set loadmult=1.3\nnew load.off bus1=a kv=11 kw=900 enabled=no\nLoad.a.kw=1500\n/* new load.x\n bus1=a */\n",
 }
 

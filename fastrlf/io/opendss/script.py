@@ -5,222 +5,222 @@ are followed here, and the engine's own folder is a temporary one. So nothing is
 written, and an error has its file and line.
 """
 
-import re
 import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from enum import Enum, auto
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from fastrlf.errors import ConvergenceError, InputError, UnsupportedError, optional
 from fastrlf.io import limits
-from fastrlf.io.files import note_input, read_text
+from fastrlf.io.files import note_input
+from fastrlf.io.opendss import syntax
 from fastrlf.io.opendss.bases import set_missing_bases
+from fastrlf.io.opendss.engine import Engine, rebuild_matrices
+from fastrlf.io.opendss.syntax import find_path
 
-_BUILDING = frozenset(
-    """new edit more m ~ select solve enable disable open close set clear clearall batchedit reset
-    calcvoltagebases setkvbase makebuslist buildy init sample next var reprocessbuses remove reduce
-    setloadandgenkv allocateloads reconductor rephase updatestorage finishtimestep""".split()
-)
-_REPORTS = frozenset(
-    """show export plot save dump visualize fileedit formedit summary totals help about get ?
-    buscoords latlongcoords setbusxy interpolate rotate addbusmarker clearbusmarkers closedi
-    di_plot comparecases yearlycurves voltages currents powers seqvoltages seqcurrents seqpowers
-    losses phaselosses cktlosses puvoltages vdiff uuids guids panel wait top relcalc""".split()
-)
-_COMMAND = re.compile(r"\s*+(~|[^\s,=]++)(\s*+=)?(.*)")
-_COMMENT = re.compile(r"""(?:"[^"]*+"|'[^']*+'|[^!/]|/(?!/))*+""")
-_PATH = r"""("[^"]*+"|'[^']*+'|\([^)]*+\)|\[[^\]]*+\]|[^\s,)\]}"']++)"""
-_DATA_FILE = re.compile(r"\b((?:csv|sng|dbl|pqcsv)?file)\s*+=\s*+" + _PATH, re.IGNORECASE)
-_QUOTED_FILE = re.compile(
-    r"""(["'])\s*+((?:csv|sng|dbl)?file\s*+=(?:(?!\1).)*+)\1""", re.IGNORECASE
-)
-_FOLDER = re.compile(r"\bdatap\w*+\s*+=\s*+" + _PATH, re.IGNORECASE)
-_LOGGING = re.compile(
-    r"\b(?:editor|recorder|log|querylog|trace\w*+|debugtrace|demand\w*+|diverbose|casename"
-    r"|showexport|showreports)\s*+=\s*+" + _PATH + r"|\baction\s*+=\s*+(?:dbl|sng)\w*+",
-    re.IGNORECASE,
-)
-_UNSAFE = re.compile(r"\b(?:userm\w*+|shaftm\w*+|dynadll)\s*+=|\.\.[/\\]", re.IGNORECASE)
 _MOST_COMMANDS = 5 * limits.BUSES
 _MOST_FILES = 20_000
-_ENGINE_LOCK = threading.Lock()  # the switches below belong to the process
+_ENOUGH_ITERATIONS = 100  # the IEEE feeders need more than OpenDSS's usual 15, and 10 for controls
+_NO_SOLUTION_CODES = (482, 485)  # the solution was aborted, or the controls did not come to rest
+_SNAPSHOT_MODE = 0
+_ENGINE_LOCK = threading.Lock()  # the engine's permissions belong to the whole process
 
 
-def _find(folder: Path, written: str) -> Path:
-    """A path as Windows would find it: either slash, any letter case."""
-    path = folder
-    for part in Path(written.strip("\"'()[] ").replace("\\", "/")).parts:
-        if not (path / part).exists() and path.is_dir():
-            part = next((p.name for p in path.iterdir() if p.name.lower() == part.lower()), part)
-        path = path / part
-    return path
+class _Solves(Enum):
+    """What becomes of a script's own `solve` commands."""
+
+    RUN = auto()
+    MUST_CONVERGE = auto()
+    SKIP = auto()
 
 
-def _lines(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
-    in_block = False
-    for number, line in enumerate(read_text(path, encoding, stray_nul=True).split("\n"), 1):
-        in_block = in_block or line.lstrip().startswith("/*")
-        if in_block:
-            in_block = "*/" not in line
-        elif line := _COMMENT.match(line)[0].replace("\xa0", " ").strip():  # type: ignore[index]
-            yield number, line
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).split())
 
 
-class _Runner:
-    def __init__(self, engine: Any, scratch: str, master: Path, encoding: str | None) -> None:
-        self.engine, self.scratch, self.encoding = engine, scratch, encoding
-        self.master, self.folder, self.commands, self.files = master, master.parent, 0, 0
-        self.solves, self.needs_solution = True, True
-        self.coordinates: list[Path] = []
-        count = engine.Executive.NumCommands()
-        self.names = [engine.Executive.Command(k + 1).lower() for k in range(count)]
-
-    def run(self, path: Path, depth: int = 0) -> None:
-        self.files += 1
-        if depth > limits.NESTING or self.files > _MOST_FILES:
-            raise InputError("the redirects pass the limit; does a file redirect to itself?")
-        self.folder = path.parent
-        for number, line in _lines(path, self.encoding):
-            try:
-                self._command(line, depth)
-            except (InputError, OSError, self.engine.DSSException) as error:
-                if getattr(error, "is_placed", False):
-                    raise
-                kind = type(error) if isinstance(error, InputError) else InputError
-                place = f"line {number}" + f" of {path.name}" * (path != self.master)
-                placed = kind(f"{place}: {' '.join(str(error).split())}")
-                placed.is_placed = True  # type: ignore[attr-defined]
-                raise placed from None
-
-    def _command(self, line: str, depth: int) -> None:
-        self.commands += 1
-        if self.commands > _MOST_COMMANDS:
-            raise InputError(f"the script passes the limit of {_MOST_COMMANDS:,} commands")
-        parts = _COMMAND.match(line)
-        word, rest = (parts[1].lower(), parts[3].strip()) if parts else (line, "")
-        if parts and parts[2]:
-            word = "edit"  # Class.name.property=value
-        elif word not in self.names:  # OpenDSS takes the first command that starts like this
-            word = next((name for name in self.names if name.startswith(word)), word)
-        if word in ("redirect", "compile"):
-            named, before = re.match(r"(?:file\s*=\s*)?" + _PATH, rest, re.IGNORECASE), self.folder
-            target = _find(self.folder, named[1] if named else "")
-            self.run(
-                target if target.exists() else _find(target.parent, target.name + ".dss"), depth + 1
-            )
-            self.folder = before if word == "redirect" else self.folder
-        elif word == "cd":
-            self.folder = _find(self.folder, rest)
-        elif word in _BUILDING:
-            self._send(word, line)
-        elif word in ("buscoords", "latlongcoords"):
-            if named := re.match(r"(?:file\s*=\s*)?" + _PATH, rest, re.IGNORECASE):
-                self.coordinates.append(_find(self.folder, named[1]))
-                note_input(self.coordinates[-1])
-        elif word not in _REPORTS:
-            raise UnsupportedError(f"the command {word!r:.40} is not run when reading; remove it")
-
-    def _send(self, word: str, line: str) -> None:
-        if word in ("set", "solve") and (moved := _FOLDER.search(line)):
-            folder = _find(self.folder, moved[1])
-            self.folder, line = folder if folder.is_dir() else self.folder, _FOLDER.sub("", line)
-        line = _QUOTED_FILE.sub(r"{\2}", _LOGGING.sub("", line))  # OpenDSS takes quotes as brackets
-        if _UNSAFE.search(_DATA_FILE.sub("", line)):
-            raise UnsupportedError("a user-written model, or a path in a name, is not loaded")
-        line = _DATA_FILE.sub(self._located, line)
-        if word == "solve" and not self.solves:
-            word, line = "set", "set " + "".join(line.split(maxsplit=1)[1:])  # it takes options too
-        if word == "solve":
-            self.solve(line)
-        elif word != "set" or "=" in line:
-            self.engine.Text.Command(line)
-        if word.startswith("clear"):
-            self.engine.Basic.DataPath(self.scratch)
-
-    def _located(self, named: re.Match[str]) -> str:
-        note_input(path := _find(self.folder, named[2]).resolve())
-        return f'{named[1]}="{path}"'
-
-    def solve(self, command: str) -> None:
-        try:
-            self.engine.Text.Command(command)
-        except self.engine.DSSException as error:
-            if self.engine.Basic.NumCircuits() and error.args[0] in (482, 485):
-                raise _unsolved(self.master, " ".join(str(error).split())) from None
-            raise
-        if not (self.needs_solution or self.engine.Solution.Converged()):
-            raise _unsolved(self.master, "no convergence")
-
-
-def _unsolved(path: Path, reason: str) -> ConvergenceError:
+def _unsolved(master: Path, reason: str) -> ConvergenceError:
     return ConvergenceError(
-        f"{path}: OpenDSS itself cannot solve this circuit ({reason}), so it has no equivalent; "
+        f"{master}: OpenDSS itself cannot solve this circuit ({reason}), so it has no equivalent; "
         "make it converge in OpenDSS first"
     )
 
 
+class _ScriptRun:
+    """One run of a master file. It collects the `coordinate_files` that the script names."""
+
+    def __init__(
+        self, engine: Engine, scratch: str, master: Path, encoding: str | None, solves: _Solves
+    ) -> None:
+        self.coordinate_files: list[Path] = []
+        self._engine = engine
+        self._scratch = scratch
+        self._master = master
+        self._encoding = encoding
+        self._solves = solves
+        self._folder = master.parent  # where relative paths start
+        self._command_count = 0
+        self._file_count = 0
+        self._placed_error: InputError | None = None
+        numbers = range(1, engine.Executive.NumCommands() + 1)
+        self._known_words = [engine.Executive.Command(number).lower() for number in numbers]
+
+    def run(self) -> None:
+        self._engine.Basic.DataPath(self._scratch)
+        self._run_file(self._master, depth=0)
+        if not self._engine.Basic.NumCircuits():
+            raise InputError("this script makes no circuit; open the master file")
+
+    def solve(self, line: str) -> None:
+        """Send a `solve` command. If the engine gives up, that is a `ConvergenceError`."""
+        try:
+            self._engine.Text.Command(line)
+        except self._engine.DSSException as error:
+            if self._engine.Basic.NumCircuits() and error.args[0] in _NO_SOLUTION_CODES:
+                raise _unsolved(self._master, _one_line(error)) from None
+            raise
+        if self._solves is _Solves.MUST_CONVERGE and not self._engine.Solution.Converged():
+            raise _unsolved(self._master, "no convergence")
+
+    def _run_file(self, path: Path, depth: int) -> None:
+        self._file_count += 1
+        if depth > limits.NESTING or self._file_count > _MOST_FILES:
+            raise InputError("the redirects pass the limit; does a file redirect to itself?")
+        self._folder = path.parent
+        for number, line in syntax.numbered_lines(path, self._encoding):
+            try:
+                self._run_line(line, depth)
+            except (InputError, OSError, self._engine.DSSException) as error:
+                if error is self._placed_error:  # it comes from a file further in
+                    raise
+                place = (
+                    f"line {number}" if path == self._master else f"line {number} of {path.name}"
+                )
+                error_class = type(error) if isinstance(error, InputError) else InputError
+                self._placed_error = error_class(f"{place}: {_one_line(error)}")
+                raise self._placed_error from None
+
+    def _run_line(self, line: str, depth: int) -> None:
+        self._command_count += 1
+        if self._command_count > _MOST_COMMANDS:
+            raise InputError(f"the script passes the limit of {_MOST_COMMANDS:,} commands")
+        word, arguments = syntax.parse_command(line, self._known_words)
+        if word in syntax.BUILDING_COMMANDS:
+            self._send(word, line)
+        elif word == "compile":
+            self._run_file(self._script_path(arguments), depth + 1)
+        elif word == "redirect":  # unlike `compile`, it comes back to its folder
+            folder = self._folder
+            self._run_file(self._script_path(arguments), depth + 1)
+            self._folder = folder
+        elif word == "cd":
+            self._folder = find_path(self._folder, arguments)
+        elif word in ("buscoords", "latlongcoords"):
+            self._note_coordinates(syntax.file_argument(arguments))
+        elif word not in syntax.REPORTING_COMMANDS:
+            raise UnsupportedError(f"the command {word!r:.40} is not run when reading; remove it")
+
+    def _script_path(self, arguments: str) -> Path:
+        path = find_path(self._folder, syntax.file_argument(arguments))
+        return path if path.exists() else find_path(path.parent, f"{path.name}.dss")
+
+    def _note_coordinates(self, written: str) -> None:
+        if written:
+            path = find_path(self._folder, written)
+            note_input(path)
+            self.coordinate_files.append(path)
+
+    def _data_file(self, written: str) -> Path:
+        path = find_path(self._folder, written).resolve()
+        note_input(path)
+        return path
+
+    def _send(self, word: str, line: str) -> None:
+        if word in ("set", "solve"):
+            line = self._without_data_path(line)
+        line = syntax.made_safe(line, self._data_file)
+        if word == "solve" and self._solves is _Solves.SKIP:
+            word = "set"  # a solve takes options too, and those stay
+            line = " ".join([word, *line.split(maxsplit=1)[1:]])
+
+        if word == "solve":
+            self.solve(line)
+        elif word != "set" or "=" in line:  # a `set` may have lost all its options
+            self._engine.Text.Command(line)
+        if word in ("clear", "clearall"):
+            self._engine.Basic.DataPath(self._scratch)
+
+    def _without_data_path(self, line: str) -> str:
+        """The engine would write there, so the option only moves the folder for reading."""
+        line, written = syntax.split_data_path(line)
+        if written is not None:
+            folder = find_path(self._folder, written)
+            if folder.is_dir():
+                self._folder = folder
+        return line
+
+
 @contextmanager
-def _private_engine(path: Path, encoding: str | None) -> Iterator[_Runner]:
+def _private_engine() -> Iterator[tuple[Engine, str]]:
+    """An engine that may start no program and change no folder, and a folder for it to write in."""
     dss = optional("opendssdirect", "opendss")
-    switches = [dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd]
+    permissions = [dss.Basic.AllowChangeDir, dss.Basic.AllowEditor, dss.Basic.AllowDOScmd]
     with _ENGINE_LOCK, tempfile.TemporaryDirectory() as scratch:
-        before = [switch() for switch in switches]
-        for switch in switches:
-            switch(False)
+        were_allowed = [permission() for permission in permissions]
+        for permission in permissions:
+            permission(False)
         engine = dss.NewContext()
         try:
-            engine.Basic.DataPath(scratch)
-            yield _Runner(engine, scratch, path, encoding)
+            yield engine, scratch
         except dss.DSSException as error:
-            raise InputError(f"OpenDSS says: {' '.join(str(error).split())}") from None
+            raise InputError(f"OpenDSS says: {_one_line(error)}") from None
         finally:
             engine.Basic.ClearAll()
-            for switch, value in zip(switches, before, strict=True):
-                switch(value)
-
-
-def _run_master(runner: _Runner) -> None:
-    runner.run(runner.master)
-    if not runner.engine.Basic.NumCircuits():
-        raise InputError("this script makes no circuit; open the master file")
+            for permission, was_allowed in zip(permissions, were_allowed, strict=True):
+                permission(was_allowed)
 
 
 @contextmanager
-def solved_circuit(path: Path, encoding: str | None) -> Iterator[Any]:
+def solved_circuit(path: Path, encoding: str | None) -> Iterator[Engine]:
     """A private OpenDSS engine that holds the circuit, solved as a snapshot."""
-    with _private_engine(path, encoding) as runner:
-        _run_master(runner)
-        solution = runner.engine.Solution
-        solution.MaxIterations(max(solution.MaxIterations(), 100))
-        solution.MaxControlIterations(max(solution.MaxControlIterations(), 100))
-        runner.solve("solve mode=snapshot")
+    with _private_engine() as (engine, scratch):
+        script = _ScriptRun(engine, scratch, path, encoding, _Solves.RUN)
+        script.run()
+        solution = engine.Solution
+        solution.MaxIterations(max(solution.MaxIterations(), _ENOUGH_ITERATIONS))
+        solution.MaxControlIterations(max(solution.MaxControlIterations(), _ENOUGH_ITERATIONS))
+        script.solve("solve mode=snapshot")
         if not solution.Converged():
             raise _unsolved(path, f"no convergence in {solution.Iterations()} iterations")
-        set_missing_bases(runner.engine)
-        yield runner.engine
+        set_missing_bases(engine)
+        yield engine
+
+
+class OpenCircuit(NamedTuple):
+    engine: Engine
+    coordinate_files: list[Path]
 
 
 @contextmanager
-def circuit_as_left(path: Path, encoding: str | None) -> Iterator[tuple[Any, list[Path]]]:
-    """The circuit as its script leaves it, with its matrices built, and its files of coordinates.
+def circuit_as_left(path: Path, encoding: str | None) -> Iterator[OpenCircuit]:
+    """A private engine with the circuit as its script leaves it, and its matrices built.
 
     The script's own solves move its taps. If one fails, it runs again without any.
     """
-    with _private_engine(path, encoding) as runner:
-        engine, runner.needs_solution = runner.engine, False
+    with _private_engine() as (engine, scratch):
+        script = _ScriptRun(engine, scratch, path, encoding, _Solves.MUST_CONVERGE)
         try:
-            _run_master(runner)
+            script.run()
         except ConvergenceError:
             engine.Basic.ClearAll()
-            engine.Basic.DataPath(runner.scratch)
-            runner.solves, runner.coordinates = False, []
-            _run_master(runner)
-        if engine.Solution.Mode():
+            script = _ScriptRun(engine, scratch, path, encoding, _Solves.SKIP)
+            script.run()
+        if engine.Solution.Mode() != _SNAPSHOT_MODE:
             control_mode = engine.Solution.ControlMode()
-            engine.Text.Command("set mode=snapshot")
+            engine.Text.Command("set mode=snapshot")  # this resets the control mode
             engine.Solution.ControlMode(control_mode)
-        engine.Solution.BuildYMatrix(2, True)
+        rebuild_matrices(engine)
         set_missing_bases(engine)
-        yield engine, runner.coordinates
+        yield OpenCircuit(engine, script.coordinate_files)
