@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-from functools import cache, partial
 
 import numpy as np
 import pandapower as pp
@@ -16,47 +15,9 @@ from pandapower.timeseries import DFData, OutputWriter, run_timeseries
 
 import fastrlf
 from fastrlf.adapters.pandapower import from_pandapower, runpp, solve_profiles
+from tests.adapters.pandapower_nets import NETS, assert_same_tables, make, reference, zip_loads
 
 pytestmark = pytest.mark.usefixtures("quiet")
-
-NETS = {
-    "case33bw": pn.case33bw,
-    "cigre_mv": partial(pn.create_cigre_network_mv, with_der="all"),
-    "cigre_lv": pn.create_cigre_network_lv,
-    "mv_oberrhein": pn.mv_oberrhein,
-    "lv_schutterwald": pn.lv_schutterwald,
-    "simple": pn.example_simple,
-    "multivoltage": pn.example_multivoltage,
-    "european_lv": pn.ieee_european_lv_asymmetric,
-    "kerber": pn.create_kerber_dorfnetz,
-    "kerber_extreme": pn.kb_extrem_landnetz_freileitung,
-    "dickert": partial(pn.create_dickert_lv_network, "middle", "cable", "multiple", "average"),
-}
-
-
-@cache
-def _made(name):
-    return NETS[name]()
-
-
-def make(name):
-    return copy.deepcopy(_made(name))
-
-
-def reference(net, **options):
-    pp.runpp(
-        net,
-        **{"lightsim2grid": False, "numba": False, "max_iteration": 30, "tolerance_mva": 1e-10}
-        | options,
-    )
-
-
-def assert_same_tables(found, expected):
-    assert found.converged
-    for key in expected:
-        if key.startswith("res_"):
-            pd.testing.assert_frame_equal(found[key], expected[key], rtol=1e-6, atol=1e-5, obj=key)
-    np.testing.assert_allclose(found.res_bus.vm_pu, expected.res_bus.vm_pu, rtol=0, atol=1e-7)
 
 
 def compare(net, network_too=True, **options):
@@ -81,11 +42,6 @@ def compare(net, network_too=True, **options):
 
 def close_ties(net):
     net.switch["closed"] = net.line["in_service"] = True
-
-
-def zip_loads(net):
-    for column, share in (("z_p", 30), ("i_p", 40), ("z_q", 60), ("i_q", 10)):
-        net.load[f"const_{column}_percent"] = np.linspace(0, share, len(net.load))
 
 
 def outage(net):
@@ -128,11 +84,11 @@ def test_the_dickert_family(kind, case):
 @pytest.mark.parametrize("name", ["simple", "multivoltage", "cigre_mv"])
 def test_reactive_limits(name, with_zip):
     net = make(name)
-    for bus in (net.load.bus.iloc[-1], net.load.bus.iloc[-1], net.ext_grid.bus.iloc[0])[
-        : 3 * (name == "cigre_mv")
-    ]:
-        pp.create_gen(net, bus, 0.1, 1.03)
-    net.gen["min_q_mvar"], net.gen["max_q_mvar"] = -0.2, np.linspace(0.1, 0.3, len(net.gen))
+    if name == "cigre_mv":  # it has no generators; two get one bus, and one the source's
+        far_bus = net.load.bus.iloc[-1]
+        pp.create_gens(net, [far_bus, far_bus, net.ext_grid.bus.iloc[0]], 0.1, 1.03)
+    net.gen["min_q_mvar"] = -0.2
+    net.gen["max_q_mvar"] = np.linspace(0.1, 0.3, len(net.gen))
     if with_zip:
         zip_loads(net)
     compare(net, network_too=not with_zip, enforce_q_lims=True)
@@ -241,9 +197,8 @@ def series(run, scales, taps=False, logged=None, controller=None, **options):
 def test_time_series_equal_pandapowers(setting, monkeypatch):
     scales = [1, 0.2, 1.5, 0.6, 1.2]
     expected = series(pp.runpp, scales, **copy.deepcopy(setting), lightsim2grid=False)
-    monkeypatch.setattr(
-        "pandapower.pf.run_newton_raphson_pf.newtonpf", None
-    )  # it must not be reached
+    # pandapower's stored solver must not be reached.
+    monkeypatch.setattr("pandapower.pf.run_newton_raphson_pf.newtonpf", None)
     found = series(runpp, scales, **copy.deepcopy(setting))
     assert found.keys() == expected.keys()
     for key in expected:
@@ -261,7 +216,8 @@ def test_a_failed_step_does_not_spoil_the_next(logged):
 
 
 def test_no_change_is_missed_while_recycling():
-    net, recycle = make("multivoltage"), {"bus_pq": True, "trafo": False, "gen": False}
+    net = make("multivoltage")
+    recycle = {"bus_pq": True, "trafo": False, "gen": False}
     net.switch.loc[net.switch.et == "t", "closed"] = True
     runpp(net, recycle=recycle, numba=False)
     for table, column, value in [
@@ -280,7 +236,8 @@ def test_no_change_is_missed_while_recycling():
         ("switch", "closed", False),
         ("load", "scaling", 0.5),
     ]:
-        net[table][column].values[-(table == "switch")] = value  # in place, behind pandas's back
+        row = -1 if table == "switch" else 0
+        net[table][column].values[row] = value  # in place, behind pandas's back
         expected = copy.deepcopy(net)
         reference(expected)
         runpp(net, recycle=recycle, numba=False)
@@ -345,8 +302,10 @@ def test_json_files_and_their_conversion(tmp_path):
 
 
 def test_profiles_equal_a_loop_of_runpp():
-    net, rng = make("multivoltage"), np.random.default_rng(0)
-    net.load["scaling"], net.sgen.loc[1, "in_service"] = 0.9, False
+    net = make("multivoltage")
+    rng = np.random.default_rng(0)
+    net.load["scaling"] = 0.9
+    net.sgen.loc[1, "in_service"] = False
     pp.create_storage(net, 35, 0.5, 1)
     keys = [
         ("load", "p_mw"),
@@ -358,9 +317,10 @@ def test_profiles_equal_a_loop_of_runpp():
     ]
     profiles = {}
     for table, column in keys:
-        own = net[table][column].iloc[::-1].iloc[:20]
+        stored = net[table][column].iloc[::-1].iloc[:20]
         profiles[table, column] = (
-            pd.DataFrame(rng.uniform(0.97, 1.02, (3, len(own))), list("abc"), own.index) * own
+            pd.DataFrame(rng.uniform(0.97, 1.02, (3, len(stored))), list("abc"), stored.index)
+            * stored
         )
     many = solve_profiles(
         net, profiles | {("ward", "ps_mw"): pd.DataFrame()}, outputs=["voltages", "flows"]

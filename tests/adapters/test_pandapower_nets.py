@@ -17,150 +17,9 @@ from pandapower.control import ContinuousTapControl, DiscreteTapControl, run_con
 import fastrlf
 from fastrlf import FastrlfWarning
 from fastrlf.adapters.pandapower import from_pandapower, runpp
-from tests.adapters.test_pandapower import assert_same_tables, make, reference
+from tests.adapters.pandapower_nets import assert_same_tables, make, random_net, reference
 
 pytestmark = pytest.mark.usefixtures("quiet")
-_EMPTY = pp.create_empty_network()
-
-
-def _tap(rng, sides):
-    kind = rng.choice(["Ratio", "Symmetrical", "Ideal"])
-    degrees = rng.choice([0.0, 1.0 if kind == "Ideal" else 40.0])
-    steps = {
-        "tap_step_degree": degrees,
-        "tap_step_percent": 0 if kind == "Ideal" and degrees else 1.5,
-    }
-    return steps | {
-        "tap_changer_type": kind,
-        "tap_side": rng.choice(sides),
-        "tap_pos": rng.integers(-2, 3),
-        "tap_neutral": 0,
-    }
-
-
-def random_net(seed):
-    rng, net = np.random.default_rng(seed), copy.deepcopy(_EMPTY)
-    net.sn_mva, ids = rng.choice([1, 100]), rng.permutation(60)
-    top, low = pp.create_bus(net, 110, index=ids[0]), pp.create_bus(net, 10, index=ids[1])
-    buses = list(pp.create_buses(net, 9, 20, index=ids[2:11]))
-    pp.create_ext_grid(net, top, 1.02, rng.uniform(-9, 9), slack_weight=rng.uniform(0.5, 2))
-    pp.create_transformer_from_parameters(
-        net,
-        top,
-        buses[0],
-        25,
-        110,
-        21,
-        0.4,
-        12,
-        20,
-        0.2,
-        150,
-        parallel=rng.integers(1, 3),
-        df=0.9,
-        leakage_reactance_ratio_hv=rng.uniform(0.2, 0.8),
-        **_tap(rng, ["hv", "lv"]),
-    )
-    tap = _tap(rng, ["hv", "mv", "lv"])
-    pp.create_transformer3w_from_parameters(
-        net,
-        top,
-        buses[1],
-        low,
-        112,
-        20,
-        10.5,
-        40,
-        25,
-        15,
-        10,
-        11,
-        12,
-        0.3,
-        0.31,
-        0.32,
-        30,
-        0.3,
-        150,
-        30,
-        tap_at_star_point=tap["tap_changer_type"] != "Ideal" and rng.random() < 0.5,
-        **tap,
-    )
-    for k in [*range(2, 9), *rng.integers(2, 9, 2)]:
-        ends, kind = (buses[rng.integers(k)], buses[k]), rng.random()
-        if kind < 0.2 and k > 3:
-            pp.create_switch(
-                net, *ends, "b", rng.random() < 0.9, z_ohm=rng.choice([0, 0.3]), in_ka=0.2
-            )
-        elif kind < 0.3:
-            z = np.array([4e-3, 9e-3, 4e-3, 9e-3]) * rng.choice([1, 1.2], 4)
-            pp.create_impedance(
-                net, *ends, *z[:2], 2, *z[2:], gf_pu=1e-3, bf_pu=0, gt_pu=0, bt_pu=2e-3
-            )
-        else:
-            line = pp.create_line_from_parameters(
-                net,
-                *ends,
-                rng.uniform(1, 4),
-                0.2,
-                0.3,
-                200,
-                0.3,
-                g_us_per_km=2,
-                parallel=rng.integers(1, 3),
-                temperature_degree_celsius=70,
-                alpha=0.004,
-                in_service=rng.random() < 0.95,
-            )
-            pp.create_switch(net, rng.choice(ends), line, "l", rng.random() < 0.85, in_ka=0.3)
-    pp.create_switch(net, buses[0], 0, "t", rng.random() < 0.9)
-    pp.create_switch(net, low, 0, "t3", rng.random() < 0.8)
-    shares = dict(
-        zip(
-            [f"const_{k}_percent" for k in ("z_p", "i_p", "z_q", "i_q")],
-            rng.uniform(0, 50, 4),
-            strict=True,
-        )
-    )
-    makers = [
-        lambda at: pp.create_load(net, at, 0.9, 0.3, scaling=0.8),
-        lambda at: pp.create_load(net, at, 0.5, 0.2, **shares if seed % 3 == 0 else {}),
-        lambda at: pp.create_sgen(net, at, 0.7, 0.4, max_q_mvar=0.1, max_p_mw=0.5),
-        lambda at: pp.create_storage(net, at, -0.3, 1, 0.1),
-        lambda at: pp.create_motor(net, at, 0.2, 0.85, efficiency_percent=90),
-        lambda at: pp.create_shunt(net, at, -0.3, 0.01, 21, step=2, max_step=2),
-        lambda at: pp.create_ward(net, at, 0.1, 0.1, 0.2, -0.1),
-        lambda at: pp.create_xward(net, at, 0.1, 0.1, 0.2, -0.1, 5, 20, 1.01),
-        lambda at: pp.create_asymmetric_load(net, at, 0.1, 0.2, 0, 0.1),
-        lambda at: pp.create_asymmetric_sgen(net, at, 0.1, 0, 0.1),
-        lambda at: pp.create_gen(
-            net,
-            at,
-            0.6,
-            1.02,
-            min_q_mvar=-rng.random(),
-            max_q_mvar=2,
-            max_p_mw=0.5,
-            slack_weight=0.4,
-        ),
-        lambda at: pp.create_dcline(net, at, low, 0.3, 2, 0.01, 1.02, 1.02),
-    ]
-    for maker in rng.choice(makers, 9):
-        maker(rng.choice(buses))
-    for name in ("bus", "load", "gen", "sgen", "xward"):
-        net[name]["in_service"] &= (rng.random(len(net[name])) < 0.93) | (net[name].index == top)
-    switches = (
-        "enforce_p_lims enforce_q_lims consider_line_temperature neglect_open_switch_branches"
-    )
-    options = {key: True for key in switches.split() if rng.random() < 0.3}
-    options |= {
-        "trafo_model": str(rng.choice(["t", "pi"])),
-        "trafo_loading": str(rng.choice(["current", "power"])),
-    }
-    options |= {"trafo3w_losses": str(rng.choice(["hv", "mv", "star"])), "switch_rx_ratio": 1.5}
-    return net, options | (
-        {"distributed_slack": True} if seed % 5 == 1 and not options.get("enforce_q_lims") else {}
-    )
 
 
 @settings(max_examples=settings().max_examples // 2)
@@ -183,7 +42,7 @@ def test_random_nets_give_pandapowers_tables(seed):
 
 
 def feeder(buses=2):
-    net = copy.deepcopy(_EMPTY)
+    net = make()
     pp.create_buses(net, buses, 20)
     pp.create_ext_grid(net, 0, 1.03)
     pp.create_line_from_parameters(net, 0, 1, 10, 0.4, 0.3, 0, 0.4)
@@ -194,8 +53,8 @@ def feeder(buses=2):
 @pytest.mark.parametrize("plant", [5.0, 0.1, 0.101])
 def test_each_load_keeps_its_own_shares(plant, bus):
     net, twin = feeder(), feeder()
-    for each in (net, twin):
-        pp.create_sgen(each, bus, plant)
+    pp.create_sgen(net, bus, plant)
+    pp.create_sgen(twin, bus, plant)
     pp.create_load(net, bus, 0.1, const_z_p_percent=100)
     pp.create_shunt(twin, bus, 0, 0.1)  # the same device
     reference(twin)
@@ -306,7 +165,7 @@ def test_a_fault_is_named_and_leaves_no_old_results(table, column, value, messag
 @pytest.mark.parametrize(("side", "step"), [("hv", 1.5), ("lv", 1.5), ("hv", -1.5)])
 def test_tap_controllers_can_be_asked_for(side, step):
     net = make("mv_oberrhein")
-    net.trafo["tap_side"], net.trafo["tap_step_percent"] = side, step
+    net.trafo = net.trafo.assign(tap_side=side, tap_step_percent=step)
     DiscreteTapControl(net, [114, 142], 1.04, 1.06)
     assert not from_pandapower(net).controls
     result = fastrlf.solve(from_pandapower(net, controls=True), tol=1e-9)

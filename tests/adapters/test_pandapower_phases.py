@@ -12,7 +12,7 @@ from pandapower.control import DiscreteTapControl
 
 import fastrlf
 from fastrlf.adapters.pandapower import from_pandapower, runpp_3ph
-from tests.adapters.test_pandapower import make, reference
+from tests.adapters.pandapower_nets import make, reference
 from tests.nodal.opendss import engine_for
 
 pytestmark = pytest.mark.usefixtures("quiet")
@@ -25,7 +25,8 @@ def with_zero_sequence(net, group):
         net.line[key.format(0)] = 2 * net.line[key.format("")]
     net.trafo[["vk0_percent", "vkr0_percent"]] = net.trafo[["vk_percent", "vkr_percent"]]
     net.trafo[["mag0_percent", "mag0_rx", "si0_hv_partial"]] = 100, 0.1, 0.8
-    net.trafo["vector_group"], net.trafo3w["vector_group"] = group, "YNyn0d5"
+    net.trafo["vector_group"] = group
+    net.trafo3w["vector_group"] = "YNyn0d5"
     return net
 
 
@@ -55,22 +56,22 @@ def village(group, shift):
     ],
 )
 def test_the_tables_equal_pandapowers(maker):
-    expected = copy.deepcopy(net := maker())
+    net = maker()
+    expected = copy.deepcopy(net)
     pp.runpp_3ph(expected, numba=False)
     runpp_3ph(net)
+    # On the long feeder pandapower stops early: its current changes along unloaded lines.
+    is_long = len(net.bus) > 3
+    tolerances = {"atol": 1e-2, "rtol": 1e-3} if is_long else {"atol": 1e-5, "rtol": 1e-4}
     for name in ("line", "trafo", "asymmetric_load", "asymmetric_sgen", "load", "ext_grid", "bus"):
-        theirs, ours = (each[f"res_{name}_3ph"] for each in (expected, net))
-        if net.trafo.vector_group[0] == "YNyn" and name in (
-            "ext_grid",
-            "bus",
-        ):  # it misses a current
-            theirs, ours = (each.filter(regex="^v") for each in (theirs, ours))
+        theirs = expected[f"res_{name}_3ph"]
+        ours = net[f"res_{name}_3ph"]
+        misses_a_current = net.trafo.vector_group[0] == "YNyn" and name in ("ext_grid", "bus")
+        if misses_a_current:  # then only pandapower's voltages are right
+            theirs = theirs.filter(regex="^v")
+            ours = ours.filter(regex="^v")
         if len(theirs):
-            # On the long feeder pandapower stops early: its current changes along unloaded lines.
-            loose = (
-                {"atol": 1e-2, "rtol": 1e-3} if len(net.bus) > 3 else {"atol": 1e-5, "rtol": 1e-4}
-            )
-            pd.testing.assert_frame_equal(ours, theirs, obj=name, **loose)
+            pd.testing.assert_frame_equal(ours, theirs, obj=name, **tolerances)
     assert_allclose(net.res_bus_3ph[VM], expected.res_bus_3ph[VM], rtol=0, atol=1e-5)
     assert_allclose(
         fastrlf.solve(from_pandapower(net, unbalanced=True)).vm_pu,
@@ -102,11 +103,12 @@ def test_no_element_is_dropped(name):
 )
 def test_other_vector_groups_agree_with_opendss(group, shift, windings):
     net = village(group, shift)
-    net.asymmetric_load.loc[0, "in_service"] = net.asymmetric_sgen["in_service"] = net.load[
-        "in_service"
-    ] = False
+    net.asymmetric_load.loc[0, "in_service"] = False  # only the load in delta stays
+    net.asymmetric_sgen["in_service"] = False
+    net.load["in_service"] = False
     runpp_3ph(net)
-    x, law = 1.1 * 400 / 200 / np.hypot(0.2, 1), "phases=1 kv=.4 kvar=0 vminpu=.5 vmaxpu=2"
+    x = 1.1 * 20**2 / 200 / np.hypot(0.2, 1)  # the grid's ohms, from its short-circuit power
+    law = "phases=1 kv=.4 kvar=0 vminpu=.5 vmaxpu=2"
     engine = engine_for(
         f"""new circuit.v bus1=a basekv=20 pu=1.02
         ~ z1=[0 1e-7] z2=[{0.2 * x} {x}] z0=[{0.45 * x} {1.5 * x}]
@@ -147,6 +149,8 @@ def test_tap_controllers_act_on_three_phases():
 
 def test_no_change_is_missed_between_calls():
     net = village("Dyn", 150)
+    pp.create_gen(net, 1, 0.01, vm_pu=1.0)
+    pp.create_shunt(net, 2, -0.01)
     runpp_3ph(net)
     for table, column, value in [
         ("asymmetric_load", "p_a_mw", 0.05),
@@ -159,6 +163,9 @@ def test_no_change_is_missed_between_calls():
         ("trafo", "vector_group", "Yzn"),
         ("ext_grid", "vm_pu", 1.0),
         ("ext_grid", "s_sc_max_mva", 5),
+        ("gen", "p_mw", 0.03),
+        ("gen", "vm_pu", 0.93),
+        ("shunt", "q_mvar", -0.03),
     ]:
         net[table].loc[0, column] = value
         runpp_3ph(net)

@@ -12,29 +12,32 @@ from pandapower.control import ConstControl, DiscreteTapControl
 
 import fastrlf
 from fastrlf.adapters.pandapower import from_pandapower, run_timeseries, solve_profiles
-from tests.adapters.test_pandapower import make, reference, zip_loads
+from tests.adapters.pandapower_nets import make, reference, zip_loads
 
 pytestmark = pytest.mark.usefixtures("quiet")
 
 
 def profiles_of(net):
-    rng, steps, found = np.random.default_rng(0), range(3, 9), {}
+    """Six steps of powers and voltages, of two outages and of a tap."""
+    rng = np.random.default_rng(0)
+    steps = range(3, 9)
+    profiles = {}
     for table, column in [
         ("load", "p_mw"),
         ("sgen", "scaling"),
         ("gen", "p_mw"),
         ("ext_grid", "vm_pu"),
     ]:
-        own = net[table][column].iloc[::-2]
-        found[table, column] = (
-            pd.DataFrame(rng.uniform(0.97, 1.02, (6, len(own))), steps, own.index) * own
+        stored = net[table][column].iloc[::-2]
+        profiles[table, column] = (
+            pd.DataFrame(rng.uniform(0.97, 1.02, (6, len(stored))), steps, stored.index) * stored
         )
-    found["load", "in_service"] = pd.DataFrame({1: [True, False] * 3}, steps)
-    found["line", "in_service"] = pd.DataFrame(
+    profiles["load", "in_service"] = pd.DataFrame({1: [True, False] * 3}, steps)
+    profiles["line", "in_service"] = pd.DataFrame(
         {net.line.index[-1]: [True] * 4 + [False] * 2}, steps
     )
-    found["trafo3w", "tap_pos"] = pd.DataFrame({0: [0, 1, 1, 0, -1, 0]}, steps)
-    return found
+    profiles["trafo3w", "tap_pos"] = pd.DataFrame({0: [0, 1, 1, 0, -1, 0]}, steps)
+    return profiles
 
 
 def with_controls(net, profiles):
@@ -51,11 +54,12 @@ def test_run_timeseries_fills_the_writer_as_pandapower_does(change, tmp_path, mo
     change(with_controls(net, profiles_of(net)))
     reference(net)
     tables = [key for key in net if key.startswith("res_") and len(net[key])]
-    nets, writers = [net, copy.deepcopy(net)], []
-    for each, name in zip(nets, "ab", strict=True):
+    nets = [net, copy.deepcopy(net)]
+    writers = []
+    for twin, name in zip(nets, "ab", strict=True):
         logged = [(key, column) for key in tables for column in net[key]] + [("load", "p_mw")]
         writers.append(
-            timeseries.OutputWriter(each, output_path=str(tmp_path / name), log_variables=logged)
+            timeseries.OutputWriter(twin, output_path=str(tmp_path / name), log_variables=logged)
         )
         writers[-1].log_variable("res_line", "i_ka", [3, 1], np.max, "peak")
     timeseries.run_timeseries(nets[0], range(3, 9), verbose=False, run=reference)

@@ -16,6 +16,7 @@ from fastrlf.io.pandapower.unbalanced import MovableTaps, ThreePhaseModel
 from fastrlf.network import TapRegulator
 from fastrlf.network.internal import AnyNetwork
 
+_ADVICE = "let pandapower run the controllers, with runpp(net, run_control=True)"
 _COMPLICATIONS = ("tap_step_degree", "tap_dependency_table", "tap_at_star_point")
 
 
@@ -67,9 +68,7 @@ def _targets(grid: Grid) -> Iterator[_Target]:
             level = float(np.min(controllers.cells("level")[row]))
             yield from _targets_of(grid.tables[control.element], control, label, level)
         elif kind != "ConstControl":  # which only sets the values of profiles
-            raise UnsupportedError(
-                f"{label} is a {kind}, which fastrlf does not model; take it out of service"
-            )
+            raise UnsupportedError(f"{label} is a {kind}, which fastrlf does not model; {_ADVICE}")
 
 
 def _targets_of(table: Table, control: HostObject, label: str, level: float) -> Iterator[_Target]:
@@ -104,8 +103,7 @@ def _require_plain_ratio(target: _Target) -> None:
     )
     if not is_plain:
         raise UnsupportedError(
-            f"{target.controller} moves {table.label(row)}, whose tap is no plain ratio; take it "
-            "out of service"
+            f"{target.controller} moves {table.label(row)}, whose tap is no plain ratio; {_ADVICE}"
         )
 
 

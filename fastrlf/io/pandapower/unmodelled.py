@@ -4,11 +4,17 @@ from fastrlf.errors import UnsupportedError, listing, warn
 from fastrlf.io.pandapower import fields
 from fastrlf.io.pandapower.tables import Table, Tables, major_and_minor
 
+_TABLES_TO_CHECK = [
+    name
+    for name, columns in fields.COLUMNS.items()
+    if fields.REPORTED_COLUMNS[name] or columns.keys() & fields.SUCCESSORS.keys()
+]
+
 
 def report_unmodelled(tables: Tables) -> None:
     """Refuse equipment that is not modelled, and warn of columns that are set to no effect."""
     _refuse_equipment(tables)
-    for name in ("trafo", "trafo3w", "load", "shunt"):  # only they have such columns
+    for name in _TABLES_TO_CHECK:
         _warn_of_reported_columns(tables, name)
         _warn_of_superseded_columns(tables[name])
     if major_and_minor(tables.net.get("format_version")) > fields.NEWEST_FORMAT:
