@@ -2,6 +2,7 @@
 
 import os
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -15,37 +16,69 @@ pytestmark = pytest.mark.usefixtures("quiet")
 
 HEAD = """clear
 new circuit.test bus1=hv basekv=66 pu=1.02 angle=10 mvasc3=900 mvasc1=900
-new transformer.sub buses=[hv mv] conns=[delta wye] kvs=[66 11] kvas=[8000 8000] xhl=7 %loadloss=0.8
-~ taps=[1 1.025] %noloadloss=0.2 %imag=0.5
+new transformer.sub buses=[hv mv] conns=[delta wye] kvs=[66 11] kvas=[8000 8000] xhl=7
+~ %loadloss=0.8 taps=[1 1.025] %noloadloss=0.2 %imag=0.5
 new line.a bus1=mv bus2=a r1=0.3 x1=0.35 r0=0.9 x0=1.2 c1=250 c0=150 length=3
 new load.a bus1=a kv=11 kw=1800 kvar=700 vminpu=0.5 vmaxpu=1.5
 """
 TAIL = "set voltagebases=[66 11 3.3 0.4 0.208]\ncalcv\nset tolerance=1e-9\nsolve\n"
-FREE = "vminpu=0.5 vmaxpu=1.5"
+FREE = "vminpu=0.5 vmaxpu=1.5"  # so that a device keeps its power at any voltage
+
+
+def for_each_phase(template):
+    return "".join(template.format(k=phase, next=phase % 3 + 1) for phase in (1, 2, 3))
+
+
+RING = """
+    new line.b bus1=mv bus2=b r1=0.5 x1=0.3 length=2
+    new line.s bus1=b bus2=a switch=yes
+"""
+REGULATORS = for_each_phase("""
+    new transformer.r{k} phases=1 buses=[a.{k} r.{k}] kvs=[6.35 6.35] kvas=[2000 2000] xhl=0.5
+    new regcontrol.r{k} transformer=r{k} winding=2 vreg=126 band=1 ptratio=52.9
+""")
+# What is added to HEAD. Each keeps the circuit balanced.
 PARTS = {
     "plain": "",
-    "capacitors": "new capacitor.c bus1=a kv=11 kvar=600 conn=delta\nnew capacitor.off bus1=mv kv=11 kvar=900 states=[0]\n",
-    "reactors": f"new reactor.r bus1=a bus2=b r=0.1 x=2\nnew reactor.s bus1=b kv=11 kvar=300\nnew load.b bus1=b kv=11 kw=500 {FREE}\n",
-    "generation": f"new generator.g bus1=a kv=11 kw=400 pf=0.9 {FREE}\nnew pvsystem.p bus1=a kv=11 kva=900 pmpp=800 {FREE}\n"
-    f"new storage.s bus1=mv kv=11 kwrated=300 kva=300 kwhrated=900 %stored=50 state=charging {FREE}\n",
-    "ring": "new line.b bus1=mv bus2=b r1=0.5 x1=0.3 length=2\nnew line.s bus1=b bus2=a switch=yes\n",
-    "open ring": "new line.b bus1=mv bus2=b r1=0.5 x1=0.3 length=2\nnew line.s bus1=b bus2=a switch=yes\nopen line.s 2\n",
-    "regulator": "".join(
-        f"new transformer.r{k} phases=1 buses=[a.{k} r.{k}] kvs=[6.35 6.35] kvas=[2000 2000] xhl=0.5\n"
-        f"new regcontrol.r{k} transformer=r{k} winding=2 vreg=126 band=1 ptratio=52.9\n"
-        for k in (1, 2, 3)
-    )
-    + f"new load.r bus1=r kv=11 kw=900 {FREE}\n",
-    "three windings": "new transformer.t windings=3 buses=[a t2 t3] kvs=[11 3.3 0.4] kvas=[2000 2000 500] xhl=6 xht=9 xlt=4\n"
-    f"new load.t2 bus1=t2 kv=3.3 kw=700 {FREE}\nnew load.t3 bus1=t3 kv=0.4 kw=200 {FREE}\n",
-    "split phase": "".join(
-        f"new transformer.s{k} phases=1 windings=3 buses=[a.{k} s{k}.1.0 s{k}.0.2] kvs=[6.35 0.12 0.12] kvas=[50 50 50]"
-        f" %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4\nnew line.s{k} phases=2 bus1=s{k}.1.2 bus2=h{k}.1.2"
-        f" rmatrix=[0.02|0.005 0.02] xmatrix=[0.008|0.004 0.008]\nnew load.h{k} phases=1 bus1=h{k}.1.2 kv=0.24 kw=30 {FREE}\n"
-        for k in (1, 2, 3)
-    ),
+    "capacitors": """
+        new capacitor.c bus1=a kv=11 kvar=600 conn=delta
+        new capacitor.off bus1=mv kv=11 kvar=900 states=[0]
+    """,
+    "reactors": f"""
+        new reactor.r bus1=a bus2=b r=0.1 x=2
+        new reactor.s bus1=b kv=11 kvar=300
+        new load.b bus1=b kv=11 kw=500 {FREE}
+    """,
+    "generation": f"""
+        new generator.g bus1=a kv=11 kw=400 pf=0.9 {FREE}
+        new pvsystem.p bus1=a kv=11 kva=900 pmpp=800 {FREE}
+        new storage.s bus1=mv kv=11 kwrated=300 kva=300 kwhrated=900 %stored=50
+        ~ state=charging {FREE}
+    """,
+    "ring": RING,
+    "open ring": f"{RING}open line.s 2\n",
+    "regulator": f"{REGULATORS}new load.r bus1=r kv=11 kw=900 {FREE}\n",
+    "three windings": f"""
+        new transformer.t windings=3 buses=[a t2 t3] kvs=[11 3.3 0.4] kvas=[2000 2000 500]
+        ~ xhl=6 xht=9 xlt=4
+        new load.t2 bus1=t2 kv=3.3 kw=700 {FREE}
+        new load.t3 bus1=t3 kv=0.4 kw=200 {FREE}
+    """,
+    "split phase": for_each_phase("""
+        new transformer.s{k} phases=1 windings=3 buses=[a.{k} s{k}.1.0 s{k}.0.2]
+        ~ kvs=[6.35 0.12 0.12] kvas=[50 50 50] %rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4
+        new line.s{k} phases=2 bus1=s{k}.1.2 bus2=h{k}.1.2
+        ~ rmatrix=[0.02|0.005 0.02] xmatrix=[0.008|0.004 0.008]
+        new load.h{k} phases=1 bus1=h{k}.1.2 kv=0.24 kw=30 vminpu=0.5 vmaxpu=1.5
+    """),
     "source with its own negative sequence": "vsource.source.z1=[0.5 4] z2=[3 20] z0=[1 6]\n",
-    "settings": "set loadmult=1.3\nnew load.off bus1=a kv=11 kw=900 enabled=no\nLoad.a.kw=1500\n/* new load.x\n bus1=a */\n",
+    "settings": """
+        set loadmult=1.3
+        new load.off bus1=a kv=11 kw=900 enabled=no
+        Load.a.kw=1500
+        /* new load.x
+           bus1=a */
+    """,
 }
 
 
@@ -54,14 +87,20 @@ def circuit(folder, body):
     return folder / "Master.dss"
 
 
+class Solution(NamedTuple):
+    mean_vm: dict[str, float]  # over the phases, by bus
+    source_mw: float
+    nominal_load_mw: float
+
+
 def opendss_solution(path):
-    """Mean phase voltages by bus, the source's power, and the nominal load in MW."""
     with solved_circuit(path, None) as dss:
         means = {}
         for name in dss.Circuit.AllBusNames():
             dss.Circuit.SetActiveBus(name)
             means[name] = np.mean(dss.Bus.puVmagAngle()[::2])
-        return means, -dss.Circuit.TotalPower()[0] / 1e3, sum(load.kW() for load in dss.Loads) / 1e3
+        load_kw = sum(load.kW() for load in dss.Loads)
+        return Solution(means, -dss.Circuit.TotalPower()[0] / 1e3, load_kw / 1e3)
 
 
 @pytest.mark.parametrize("part", PARTS)
@@ -69,9 +108,10 @@ def test_a_balanced_circuit_is_exact(part, tmp_path):
     path = circuit(tmp_path, PARTS[part])
     with pytest.warns(fastrlf.FastrlfWarning, match="single-phase equivalent"):
         net = read(path)
-    result, (means, power, _) = solve(net), opendss_solution(path)
-    assert dict(zip(net.bus_ids, result.vm_pu, strict=True)) == pytest.approx(means, abs=1e-5)
-    assert result.p_from_mw[0] == pytest.approx(power, abs=5e-3)
+    result = solve(net)
+    expected = opendss_solution(path)
+    assert voltages_by_bus(net) == pytest.approx(expected.mean_vm, abs=1e-5)
+    assert result.p_from_mw[0] == pytest.approx(expected.source_mw, abs=5e-3)
     assert -25 < result.va_degree[1] < -20  # the source's 10 degrees, less the transformer's 30
 
 
@@ -88,7 +128,8 @@ def test_the_primary_alone_keeps_its_voltages_and_its_load(tmp_path):
         tmp_path,
         PARTS["split phase"] + f"new generator.g phases=1 bus1=h1.1.2 kv=0.24 kw=5 {FREE}\n",
     )
-    whole, primary = read(path), read(path, primary_only=True)
+    whole = read(path)
+    primary = read(path, primary_only=True)
     assert primary.bus_ids.tolist() == ["hv", "mv", "a"]
     assert primary.p_load_mw.sum() == pytest.approx(1.89)
     np.testing.assert_allclose(solve(primary).vm_pu, solve(whole).vm_pu[:3], atol=1e-6)
@@ -123,15 +164,27 @@ def test_reading_leaves_no_trace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path / "cwd")
     (tmp_path / "parts" / "Shape.csv").write_text("1\n2\n")
     (tmp_path / "parts" / "More.DSS").write_text(
-        "new loadshape.s npts=2 mult=(file=shape.csv) action=dblsave\nnew load.b bus1=a kv=11 kw=200 daily=s\n"
+        "new loadshape.s npts=2 mult=(file=shape.csv) action=dblsave\n"
+        "new load.b bus1=a kv=11 kw=200 daily=s\n"
     )
-    reports = f"show voltages\nexpo voltages {tmp_path}/out.csv\nsave circuit dir=saved\nfileedit x\nplot profile\n"
-    settings = f'set editor="touch {tmp_path}/ran" recorder=yes\nset datapath="{tmp_path}"\nset demandinterval=true\n'
+    settings = f"""
+        set editor="touch {tmp_path}/ran" recorder=yes
+        set datapath="{tmp_path}"
+        set demandinterval=true
+    """
+    reports = f"""
+        show voltages
+        expo voltages {tmp_path}/out.csv
+        save circuit dir=saved
+        fileedit x
+        plot profile
+    """
     path = tmp_path / "Master.dss"
     path.write_text(HEAD + "Redirect PARTS\\more.dss ! Windows\n" + settings + TAIL + reports)
     before = sorted(tmp_path.rglob("*"))
     assert read(path).p_load_mw.sum() == pytest.approx(2)
-    assert (sorted(tmp_path.rglob("*")), os.getcwd()) == (before, str(tmp_path / "cwd"))
+    assert sorted(tmp_path.rglob("*")) == before
+    assert os.getcwd() == str(tmp_path / "cwd")
 
 
 @needs_shared
@@ -147,36 +200,47 @@ def test_reading_leaves_no_trace(tmp_path, monkeypatch):
 )
 def test_the_ieee_feeders_keep_their_load_and_stay_close(name, mean_error):
     net = read(SHARED / "opendss" / name)
-    (means, _, load) = opendss_solution(SHARED / "opendss" / name)
-    assert net.p_load_mw.sum() == pytest.approx(load)
-    assert np.abs(solve(net).vm_pu - [means[str(bus)] for bus in net.bus_ids]).mean() < mean_error
+    expected = opendss_solution(SHARED / "opendss" / name)
+    assert net.p_load_mw.sum() == pytest.approx(expected.nominal_load_mw)
+    expected_vm = [expected.mean_vm[str(bus)] for bus in net.bus_ids]
+    assert np.abs(solve(net).vm_pu - expected_vm).mean() < mean_error
 
 
-def bank(*pairs):
-    units = (
-        f"new transformer.p{k} phases=1 buses=[a.{pair} b.{k}] kvs=[11 1.90526] kvas=[500 500] xhl=5\n"
-        for k, pair in enumerate(pairs, 1)
-    )
-    return "".join(units) + f"new load.b bus1=b kv=3.3 kw=900 {FREE}\n"
-
-
+# These too keep the circuit balanced, but their nodes or their text do not show it plainly.
 AWKWARD = {
-    "bank beside a unit": bank("1.3", "2.1", "3.2")
-    + "new transformer.t buses=[a b] conns=[delta wye] kvs=[11 3.3] kvas=[1500 1500] xhl=5\n",
-    "capacitors between phases": "".join(
-        f"new capacitor.c{k} phases=1 bus1=a.{k} bus2=a.{k % 3 + 1} kv=11 kvar=300\n"
-        for k in (1, 2, 3)
+    "bank beside a unit": f"""
+        new transformer.p1 phases=1 buses=[a.1.3 b.1] kvs=[11 1.90526] kvas=[500 500] xhl=5
+        new transformer.p2 phases=1 buses=[a.2.1 b.2] kvs=[11 1.90526] kvas=[500 500] xhl=5
+        new transformer.p3 phases=1 buses=[a.3.2 b.3] kvs=[11 1.90526] kvas=[500 500] xhl=5
+        new load.b bus1=b kv=3.3 kw=900 {FREE}
+        new transformer.t buses=[a b] conns=[delta wye] kvs=[11 3.3] kvas=[1500 1500] xhl=5
+    """,
+    "capacitors between phases": for_each_phase(
+        "new capacitor.c{k} phases=1 bus1=a.{k} bus2=a.{next} kv=11 kvar=300\n"
     ),
-    "jumper within a bus": "new line.l phases=1 bus1=a.2 bus2=x.2 r1=.1 x1=.1\n"
-    f"new line.j phases=1 bus1=x.2 bus2=x.3 switch=yes\nnew load.x phases=1 bus1=x.3 kv=6.35 kw=1 {FREE}\n",
-    "phases on high nodes": "new line.h bus1=a bus2=m.7.8.9 r1=.3 x1=.3\nnew line.i bus1=m.7.8.9 bus2=b r1=.3 x1=.3\n"
-    f"new load.b bus1=b kv=11 kw=900 {FREE}\n",
-    "single-phase sources": "".join(
-        f"new vsource.s{k} phases=1 bus1=a.{k} basekv=6.35 angle={100 - 120 * k} r1=1 x1=9\n"
-        for k in (1, 2, 3)
-    ),
-    "xscarray": f"new transformer.t buses=[a b] kvs=[11 3.3] kvas=[1500 1500] xscarray=[2]\nnew load.b bus1=b kv=3.3 kw=900 {FREE}\n",
-    "quoted file": "new loadshape.s npts=2 mult=\"file=shape.csv\"\nnew loadshape.t npts=2 mult='file=shape.csv'\n",
+    "jumper within a bus": f"""
+        new line.l phases=1 bus1=a.2 bus2=x.2 r1=.1 x1=.1
+        new line.j phases=1 bus1=x.2 bus2=x.3 switch=yes
+        new load.x phases=1 bus1=x.3 kv=6.35 kw=1 {FREE}
+    """,
+    "phases on high nodes": f"""
+        new line.h bus1=a bus2=m.7.8.9 r1=.3 x1=.3
+        new line.i bus1=m.7.8.9 bus2=b r1=.3 x1=.3
+        new load.b bus1=b kv=11 kw=900 {FREE}
+    """,
+    "single-phase sources": """
+        new vsource.s1 phases=1 bus1=a.1 basekv=6.35 angle=-20 r1=1 x1=9
+        new vsource.s2 phases=1 bus1=a.2 basekv=6.35 angle=-140 r1=1 x1=9
+        new vsource.s3 phases=1 bus1=a.3 basekv=6.35 angle=-260 r1=1 x1=9
+    """,
+    "xscarray": f"""
+        new transformer.t buses=[a b] kvs=[11 3.3] kvas=[1500 1500] xscarray=[2]
+        new load.b bus1=b kv=3.3 kw=900 {FREE}
+    """,
+    "quoted file": """
+        new loadshape.s npts=2 mult="file=shape.csv"
+        new loadshape.t npts=2 mult='file=shape.csv'
+    """,
     "stray NUL": "\0\n",
 }
 
@@ -188,17 +252,17 @@ def test_awkward_circuits_keep_their_solution(part, tmp_path):
     with pytest.warns(fastrlf.FastrlfWarning) as said:
         net = read(path)
     assert len(said) == 1
-    assert voltages_by_bus(net) == pytest.approx(opendss_solution(path)[0], abs=1e-4)
+    assert voltages_by_bus(net) == pytest.approx(opendss_solution(path).mean_vm, abs=1e-4)
 
 
 @pytest.mark.parametrize("part", ["three windings", "split phase", "regulator"])
 def test_missing_voltage_bases_are_worked_out(part, tmp_path):
     stated = read(circuit(tmp_path, PARTS[part]))
     (tmp_path / "Master.dss").write_text(HEAD + PARTS[part])
-    found = read(tmp_path / "Master.dss")
-    np.testing.assert_allclose(found.base_kv, stated.base_kv, rtol=1e-3)
+    derived = read(tmp_path / "Master.dss")
+    np.testing.assert_allclose(derived.base_kv, stated.base_kv, rtol=1e-3)
     np.testing.assert_allclose(
-        solve(found).vm_pu * found.base_kv, solve(stated).vm_pu * stated.base_kv, rtol=1e-4
+        solve(derived).vm_pu * derived.base_kv, solve(stated).vm_pu * stated.base_kv, rtol=1e-4
     )
 
 

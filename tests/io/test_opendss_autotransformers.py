@@ -55,6 +55,12 @@ def test_the_low_side_gets_its_own_voltage_base(unit, tmp_path):
     assert_allclose(net.base_kv, [220, 110], rtol=1e-3)
 
 
+def test_an_open_high_side_leaves_the_low_side_dead(tmp_path):
+    net = network_for("\n".join([SOURCE, UNIT, LOADS, BASES, "open autotrans.t 1"]), tmp_path)
+    with pytest.warns(fastrlf.FastrlfWarning, match="low"):
+        assert np.isnan(fastrlf.solve(net).vm_pu[3:]).all()
+
+
 def test_an_open_low_side_is_refused_by_name(tmp_path):
     with pytest.raises(fastrlf.UnsupportedError, match="AutoTrans.t is open on its low side"):
         network_for("\n".join([SOURCE, UNIT, LOADS, BASES, "open autotrans.t 2"]), tmp_path)

@@ -35,10 +35,13 @@ FOUR_WIRE = [
     [0.1559 + 0.5017j, 0.4666 + 1.0482j, 0.158 + 0.4236j],
     [0.1535 + 0.3849j, 0.158 + 0.4236j, 0.4615 + 1.0651j],
 ]
-EVEN, UNEVEN = [(1800, 0.9)] * 3, [(1275, 0.85), (1800, 0.9), (2375, 0.95)]
+# The kW and the power factor of each phase.
+EVEN = [(1800, 0.9)] * 3
+UNEVEN = [(1275, 0.85), (1800, 0.9), (2375, 0.95)]
 
 
 def four_node(high="wye", loads=UNEVEN):
+    """The IEEE 4-node test feeder. `high` is the connection of its transformer's high side."""
     return UnbalancedNetwork(
         [
             Source("grid", "1", 12.47),
@@ -77,10 +80,12 @@ def test_the_four_node_feeder_gives_its_published_answers(high, loads, volts, de
 @given(seed=st.integers(0, 2**32))
 def test_random_circuits_agree_with_opendss(seed, tmp_path):
     script = random_circuit(seed)
-    net, engine = network_for(script, tmp_path), engine_for(script)
+    net = network_for(script, tmp_path)
+    engine = engine_for(script)
     engine.Solution.Solve()
     assume(engine.Solution.Converged())
-    expected, result = voltages(engine, net), fastrlf.solve(net, tol=1e-9)
+    expected = voltages(engine, net)
+    result = fastrlf.solve(net, tol=1e-9)
     assert_allclose(phasors(result), expected, atol=1e-7)
     assert_allclose(phasors(fastrlf.solve(net)), expected, atol=1e-6)
     assert_allclose(
@@ -129,7 +134,8 @@ def in_three_phases(net):
 def test_a_balanced_network_in_three_phases_gives_the_balanced_answer(meshed):
     net = fastrlf.case("case33bw")
     net = net.replace(in_service=True) if meshed else net
-    expected, result = fastrlf.solve(net, tol=1e-10), fastrlf.solve(in_three_phases(net), tol=1e-10)
+    expected = fastrlf.solve(net, tol=1e-10)
+    result = fastrlf.solve(in_three_phases(net), tol=1e-10)
     assert_allclose(phasors(result)[::3], phasors(expected), atol=1e-8)
     assert_allclose(result.vm_ll_pu, np.repeat(expected.vm_pu[:, None], 3, 1), atol=1e-8)
     assert result.loss_mw == pytest.approx(expected.loss_mw, abs=1e-8)
@@ -145,11 +151,12 @@ def constant_power(net):
 @pytest.mark.parametrize("name", ["ieee13", "ieee123"])
 def test_a_cold_start_converges_just_below_the_limit(name):
     net = constant_power(fastrlf.case(name, unbalanced=True))
-    found = fastrlf.loadability(net)
-    p, q = found.factor * net.p_load_mw, found.factor * net.q_load_mvar
+    limit = fastrlf.loadability(net)
+    p = limit.factor * net.p_load_mw
+    q = limit.factor * net.q_load_mvar
     result = fastrlf.solve(net, 0.999 * p, 0.999 * q)
-    weakest = net.node_ids == found.weakest_bus
-    assert result.vm_pu[weakest] > found.vm_pu[-1, weakest]  # the upper branch
+    weakest = net.node_ids == limit.weakest_bus
+    assert result.vm_pu[weakest] > limit.vm_pu[-1, weakest]  # the upper branch
     assert_allclose(result.p_load_mw, 0.999 * p, rtol=1e-9)
     with pytest.raises(ConvergenceError, match=r"1\.01 times the most"):
         fastrlf.solve(net, 1.01 * p, 1.01 * q)
@@ -194,14 +201,16 @@ def test_an_explicit_neutral_carries_the_return_current():
             Load("d", "b.1", kw=10, neutral=4, model=2),
         ]
     )
-    result, amperes = fastrlf.solve(net, tol=1e-10), 400 / 3**0.5 / abs(0.2 + 0.1j + 400**2 / 3e4)
+    result = fastrlf.solve(net, tol=1e-10)
+    load_ohm = 400**2 / 3 / 10e3
+    amperes = 400 / 3**0.5 / abs(2 * z[0, 0] + load_ohm)
     assert_allclose(result.i_neutral_ka[1], amperes / 1e3, rtol=1e-6)
     assert result.node_table().loc["b.4", "vm_pu"] == pytest.approx(
         amperes * abs(z[0, 0]) / 230.94, rel=1e-5
     )
     assert net.node_ids[~result.is_phase].tolist() == ["a.4", "b.4"]
     assert result.load_table().loc["d", "p_mw"] == pytest.approx(
-        amperes**2 * 400**2 / 3e10, rel=1e-6
+        amperes**2 * load_ohm / 1e6, rel=1e-6
     )
 
 
@@ -236,7 +245,8 @@ def test_a_part_without_earth_is_named():
 def test_a_batch_is_a_loop_over_solve(threads):
     net = fastrlf.case("ieee123", unbalanced=True)
     factors = np.random.default_rng(1).uniform(0.2, 1.3, (19, len(net.load_ids)))
-    p, q = factors * net.p_load_mw, factors * net.q_load_mvar
+    p = factors * net.p_load_mw
+    q = factors * net.q_load_mvar
     groups = ["voltages", "flows", "summary", "conductors"]
     for controls in (False, True):
         batch = fastrlf.solve_batch(
@@ -257,7 +267,8 @@ def test_a_failed_scenario_is_nan_beside_good_ones():
 
 
 def test_dask_arrays_give_the_same_voltages():
-    array, net = pytest.importorskip("dask.array"), four_node()
+    array = pytest.importorskip("dask.array")
+    net = four_node()
     p = np.outer(np.linspace(0.5, 1, 20), net.p_load_mw)
     lazy = fastrlf.solve_batch(net, array.from_array(p, (8, 3)))
     assert_array_equal(lazy.vm_pu.compute(), fastrlf.solve_batch(net, p).vm_pu)
@@ -279,7 +290,8 @@ def test_networks_and_results_survive_a_file_and_a_pickle(tmp_path):
 
 @given(cut=st.integers(0, 10**6), byte=st.integers(0, 255))
 def test_a_damaged_file_is_refused_or_whole(cut, byte, tmp_path):
-    net, path = four_node(), tmp_path / "net.npz"
+    net = four_node()
+    path = tmp_path / "net.npz"
     fastrlf.write(net, path)
     data = bytearray(path.read_bytes())
     data[cut % len(data)] = byte
