@@ -212,6 +212,22 @@ def test_a_faulty_input_raises_what_the_host_raises(model_class, name, attribute
         model_class(data).calculate_power_flow(tap_changing_strategy="any_valid_tap")
 
 
+@pytest.mark.parametrize("tap_side", range(3))
+def test_a_regulator_of_three_windings_needs_a_tap_that_moves_its_voltage(tap_side):
+    data = random_grid(2, True)
+    unit = data["three_winding_transformer"]
+    unit[["tap_side", "status_3"]] = (tap_side, 1)
+    settings = ["regulated_object", "control_side", "u_set", "u_band"]
+    data[REGULATOR][settings] = (unit["id"][0], 1, 10e3, 400)
+    data["source"] = data["source"][:1]
+    if tap_side < 2:
+        assert_as_host(data, tap_changing_strategy="any_valid_tap")
+        return
+    for model_class in (pgm.PowerGridModel, PowerGridModel):
+        with pytest.raises(errors.AutomaticTapInputError):
+            model_class(data).calculate_power_flow(tap_changing_strategy="any_valid_tap")
+
+
 @pytest.mark.parametrize(
     ("attribute", "value"), [("tap_side", UNSET), ("tap_side", 2), ("tap_size", np.nan)]
 )

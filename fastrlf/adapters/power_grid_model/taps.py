@@ -40,10 +40,14 @@ class Regulator(NamedTuple):
 
     def terminal(self, grid: Grid) -> tuple[int, int]:
         """The branch and the end at which it measures."""
+        return self.terminal_of_side(grid, self.control_side)
+
+    def terminal_of_side(self, grid: Grid, side: int) -> tuple[int, int]:
+        """The branch and the end that stand for one side of its transformer."""
         branch = grid.branch_rows[self.component].start + self.row
         if self.component == THREE_WINDING:
-            return branch + self.control_side * grid.dataset[THREE_WINDING].size, 0
-        return branch, self.control_side
+            return branch + side * grid.dataset[THREE_WINDING].size, 0
+        return branch, side
 
 
 def regulators_of(dataset: Dataset) -> list[Regulator]:
@@ -106,17 +110,43 @@ def _ranks(grid: Grid, regulators: Sequence[Regulator], is_on: Booleans) -> Floa
     to_opposite = distances[grid.ends[1 - control_ends, branches]]
     if (can_act & (to_controlled < to_opposite)).any():
         _require_fed_from_opposite(grid, branches, control_ends, can_act)
+    for position in np.flatnonzero(can_act & np.isfinite(to_controlled)).tolist():
+        _require_tap_in_path(grid, regulators[position], position)
     return np.where(can_act, np.rint(np.minimum(to_controlled, to_opposite)), np.inf)
+
+
+def _is_fed(grid: Grid, can_leave: Booleans) -> Booleans:
+    """Whether a source reaches each node. `can_leave` is (2, branches): the ways from each end."""
+    can_leave = can_leave & grid.closed.all(axis=0)
+    arcs = np.array([grid.ends[can_leave], grid.ends[::-1][can_leave]])
+    return np.isfinite(_distances(grid, arcs, np.ones(arcs.shape[1]), directed=True))
+
+
+def _require_tap_in_path(grid: Grid, regulator: Regulator, row: int) -> None:
+    """Refuse, as the host does, a tap on a third winding that only takes power."""
+    tap_side = grid.dataset[regulator.component].get("tap_side")[regulator.row]
+    other_sides = {0, 1, 2} - {regulator.control_side}
+    if regulator.component != THREE_WINDING or tap_side not in other_sides:
+        return
+    tapped_arm, outer_end = regulator.terminal_of_side(grid, int(tap_side))
+    can_leave = np.ones((2, grid.branch_count), bool)
+    can_leave[:, tapped_arm] = False
+    if not _is_fed(grid, can_leave)[grid.ends[outer_end, tapped_arm]]:
+        raise grid.dataset[TAP_REGULATOR].error(
+            row,
+            "its tap is on a winding that is neither fed nor controlled, so it cannot move the "
+            "voltage; correct tap_side or control_side",
+            HostError.INVALID_TAP_CONTROL,
+        )
 
 
 def _require_fed_from_opposite(
     grid: Grid, branches: Integers, control_ends: Integers, can_act: Booleans
 ) -> None:
     """Refuse, as the host does, a regulator whose only supply comes from the side it controls."""
-    can_leave = np.tile(grid.closed.all(axis=0), (2, 1))  # by each end of each branch
+    can_leave = np.ones((2, grid.branch_count), bool)
     can_leave[control_ends[can_act], branches[can_act]] = False
-    arcs = np.array([grid.ends[can_leave], grid.ends[::-1][can_leave]])
-    is_fed = np.isfinite(_distances(grid, arcs, np.ones(arcs.shape[1]), directed=True))
+    is_fed = _is_fed(grid, can_leave)
     is_controlled_fed = is_fed[grid.ends[control_ends, branches]]
     is_opposite_fed = is_fed[grid.ends[1 - control_ends, branches]]
     grid.dataset[TAP_REGULATOR].require(

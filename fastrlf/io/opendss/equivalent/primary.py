@@ -24,11 +24,19 @@ def keep_primary(circuit: Circuit) -> None:
     inner = [branch.ends for branch in closed if secondary.issuperset(branch.ends)]
     feeding_bus = _feeding_buses(circuit, ties, inner, secondary)
 
-    # The losses are what the ties draw, less the loads behind them and plus the generation.
-    losses_mva = defaultdict[str, complex](complex)
+    drawn_mva = defaultdict[str, complex](complex)
     for tie in ties:
         primary_bus, _ = _primary_end_first(tie, secondary)
-        losses_mva[primary_bus] += tie.drawn_mva[primary_bus]
+        drawn_mva[primary_bus] += tie.drawn_mva[primary_bus]
+    _lump(circuit, feeding_bus, drawn_mva)
+
+
+def _lump(circuit: Circuit, feeding_bus: dict[str, str], drawn_mva: dict[str, complex]) -> None:
+    """Remove the secondaries, of which `drawn_mva` has the power at each primary bus.
+
+    What their loads and generators leave of that is mostly losses, and becomes a shunt.
+    """
+    losses_mva = dict(drawn_mva)
     for name, primary_bus in feeding_bus.items():
         circuit.junction_kv.pop(name, None)
         if name in circuit.buses:
