@@ -34,15 +34,12 @@ class Regulator(NamedTuple):
     component: str  # of its transformer
     row: int  # of its transformer
     control_side: int
+    tap_side: int
     lowest: float  # position
     highest: float
     raising_step: int  # 1 or -1: the change of position that raises the controlled voltage
 
-    def terminal(self, grid: Grid) -> tuple[int, int]:
-        """The branch and the end at which it measures."""
-        return self.terminal_of_side(grid, self.control_side)
-
-    def terminal_of_side(self, grid: Grid, side: int) -> tuple[int, int]:
+    def terminal(self, grid: Grid, side: int) -> tuple[int, int]:
         """The branch and the end that stand for one side of its transformer."""
         branch = grid.branch_rows[self.component].start + self.row
         if self.component == THREE_WINDING:
@@ -81,10 +78,12 @@ def _regulator(dataset: Dataset, name: str, transformer_id: float, control_side:
         raise
     transformers = dataset[name]
     lowest, highest = tap_range(transformers)[:, row]
+    tap_side = transformers.get("tap_side")[row]
+    if tap_side not in range(3 if name == THREE_WINDING else 2):
+        tap_side = control_side  # the grid refuses such a tap as soon as it moves
     # More turns raise the voltage of their own side, and lower that of the others.
-    is_tap_on_control_side = transformers.get("tap_side")[row] == control_side
-    raising_step = tap_direction(transformers)[row] * (1 if is_tap_on_control_side else -1)
-    return Regulator(name, row, control_side, lowest, highest, raising_step)
+    raising_step = tap_direction(transformers)[row] * (1 if tap_side == control_side else -1)
+    return Regulator(name, row, control_side, int(tap_side), lowest, highest, raising_step)
 
 
 def _distances(grid: Grid, arcs: Integers, lengths: Floats, directed: bool) -> Floats:
@@ -98,14 +97,16 @@ def _distances(grid: Grid, arcs: Integers, lengths: Floats, directed: bool) -> F
 
 def _ranks(grid: Grid, regulators: Sequence[Regulator], is_on: Booleans) -> Floats:
     """How many regulated transformers lie between each and a source. Infinite if it cannot act."""
-    branches, control_ends = np.transpose([regulator.terminal(grid) for regulator in regulators])
+    controlled = [regulator.terminal(grid, regulator.control_side) for regulator in regulators]
+    branches, control_ends = np.transpose(controlled)
+    tapped_branches = [regulator.terminal(grid, regulator.tap_side)[0] for regulator in regulators]
     is_closed = grid.closed[0] & grid.closed[1]
     lengths = np.full(grid.branch_count, _UNREGULATED_LENGTH)
     lengths[branches[is_on]] = 1
     arcs = np.sort(grid.ends[:, is_closed], axis=0)
     distances = _distances(grid, arcs, lengths[is_closed], directed=False)
 
-    can_act = is_on & is_closed[branches]
+    can_act = is_on & is_closed[branches] & is_closed[tapped_branches]
     to_controlled = distances[grid.ends[control_ends, branches]]
     to_opposite = distances[grid.ends[1 - control_ends, branches]]
     if (can_act & (to_controlled < to_opposite)).any():
@@ -124,11 +125,9 @@ def _is_fed(grid: Grid, can_leave: Booleans) -> Booleans:
 
 def _require_tap_in_path(grid: Grid, regulator: Regulator, row: int) -> None:
     """Refuse, as the host does, a tap on a third winding that only takes power."""
-    tap_side = grid.dataset[regulator.component].get("tap_side")[regulator.row]
-    other_sides = {0, 1, 2} - {regulator.control_side}
-    if regulator.component != THREE_WINDING or tap_side not in other_sides:
+    if regulator.component != THREE_WINDING or regulator.tap_side == regulator.control_side:
         return
-    tapped_arm, outer_end = regulator.terminal_of_side(grid, int(tap_side))
+    tapped_arm, outer_end = regulator.terminal(grid, regulator.tap_side)
     can_leave = np.ones((2, grid.branch_count), bool)
     can_leave[:, tapped_arm] = False
     if not _is_fed(grid, can_leave)[grid.ends[outer_end, tapped_arm]]:
@@ -158,7 +157,7 @@ def _require_fed_from_opposite(
 
 def _compensated_volts(batch: SolvedBatch, regulator: Regulator, z_ohm: Complexes) -> Floats:
     """In each scenario, the mean over the phases of |U + Z I| at the regulator's terminal."""
-    branch, end = regulator.terminal(batch.grid)
+    branch, end = regulator.terminal(batch.grid, regulator.control_side)
     flows = batch.terminal_flows(np.array([branch]), end)
     phases = flows.columns[0] + np.arange(batch.phase_count)
     power = 1e6 * flows.is_on * (flows.p_mw[:, phases] + 1j * flows.q_mvar[:, phases])
