@@ -60,6 +60,7 @@ class Network(BaseNetwork):
 
     __module__ = "fastrlf.network"  # the name in pickles
     _schema = BALANCED
+    _is_balanced = True
     _voltage_table = "bus"
     _load_table = "bus"
 

@@ -24,6 +24,7 @@ class BaseNetwork:
     """An immutable set of tables, whose columns are its attributes."""
 
     _schema: ClassVar[Schema]
+    _is_balanced: ClassVar[bool]
     _voltage_table: ClassVar[str]  # what has a voltage in results
     _load_table: ClassVar[str]  # what has an entry in `p_load_mw`
 

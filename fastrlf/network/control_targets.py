@@ -7,7 +7,7 @@ import numpy as np
 
 from fastrlf.compiled.types import Integers
 from fastrlf.errors import InputError
-from fastrlf.network.controls import BuiltInControl, Control, Id, Target
+from fastrlf.network.control_base import BuiltInControl, Control, Id, Target
 
 RowFinder = Callable[[str, str, Iterable[object]], Integers]  # takes a name, a table and labels
 

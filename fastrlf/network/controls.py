@@ -1,8 +1,7 @@
-"""Controls: the base class for those of the user's own, and the settings of the built-in ones.
+"""The built-in controls: their settings, and how their states show in a network's columns.
 
-The same controls serve balanced and unbalanced networks. Taps and capacitor states are columns of
-the network. A branch goes by its id, and a generator by its name or, in a balanced network, by its
-position.
+The same controls serve balanced and unbalanced networks. A branch goes by its id, and a generator
+by its name or, in a balanced network, by its position. `nodal.controls` has their decisions.
 """
 
 import dataclasses
@@ -10,13 +9,19 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any, Literal, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
 
 from fastrlf.errors import InputError, UnsupportedError
-from fastrlf.network.settings import Curve, Phases, checked_settings
+from fastrlf.network.control_base import BuiltInControl, Control, EditableColumn, Id, Target
+from fastrlf.network.schema import SERIES_IMPEDANCES, SHUNT_ADMITTANCES
+from fastrlf.network.settings import Curve, Phases
+
+if TYPE_CHECKING:
+    from fastrlf.network.base import BaseNetwork
 
 __all__ = [
-    "BuiltInControl",
     "CapacitorControl",
     "Control",
     "Curve",
@@ -25,71 +30,10 @@ __all__ = [
     "Phases",
     "Storage",
     "TapRegulator",
-    "Target",
 ]
 
-Id = int | str
-_Result: TypeAlias = Any  # a `fastrlf.Result`, which lies in a layer above this one
-
-
-class Target(NamedTuple):
-    """Elements that one setting of a control names."""
-
-    setting: str
-    table: str
-    ids: Sequence[Id]
-    is_acted_on: bool  # and not just measured
-
-
-class Control:
-    """The base of all controls. For one of your own, make a subclass that defines `act`.
-
-    Args:
-        name: What results and messages call it. By default it is the name of its class.
-    """
-
-    name: str
-
-    def __new__(cls, *arguments: object, **keywords: object) -> Self:
-        control = super().__new__(cls)
-        if not hasattr(cls, "name"):  # here, as a subclass need not call `__init__`
-            object.__setattr__(control, "name", cls.__name__)
-        return control
-
-    def __init__(self, name: str | None = None) -> None:
-        if name is not None:
-            self.name = name
-
-    def act(self, result: _Result) -> Mapping[str, object] | None:
-        """Look at a load flow, and return changes for `replace`, or None if it is content.
-
-        It is called once the built-in controls have settled, and again after every change, until
-        no control wants one. `result.network` has the loads of this solve and all changes so far.
-        """
-        return None
-
-
-@dataclass(frozen=True)
-class BuiltInControl(Control):
-    """A control that the solver itself runs. It is plain data, which an archive can hold."""
-
-    name: str
-
-    def __post_init__(self) -> None:
-        for key, value in checked_settings(self, self._require).items():
-            object.__setattr__(self, key, value)
-        self._check()
-
-    def _targets(self) -> list[Target]:
-        """The elements that it names, so that `add` and `remove` can keep track of them."""
-        raise NotImplementedError
-
-    def _check(self) -> None:
-        """Rules between the settings."""
-
-    def _require(self, holds: object, rule: str) -> None:
-        if not holds:
-            raise InputError(f"the control {self.name}: {rule}")
+_WHOLE_POSITION = 1e-7  # a tap this close to a whole position is on it
+_WHOLE_STEPS = 1e-6  # likewise for the steps of a capacitor
 
 
 @dataclass(frozen=True)
@@ -153,6 +97,28 @@ class TapRegulator(BuiltInControl):
     def _targets(self) -> list[Target]:
         return [Target("branch", "branch", [self.branch], is_acted_on=True)]
 
+    def _position(self, net: "BaseNetwork") -> float:
+        (branch,) = self._rows(net, "branch", [self.branch])
+        ratio = net.tap[branch]
+        if net._is_balanced:
+            ratio = (ratio / self.neutral_tap) ** (-1 if self.tap_terminal else 1)
+        position = (ratio - 1) / self.step
+        return round(position) if abs(position - round(position)) < _WHOLE_POSITION else position
+
+    def _move(self, net: "BaseNetwork", column: EditableColumn, old: float, new: float) -> None:
+        (branch,) = self._rows(net, "branch", [self.branch])
+        ratio = 1 + new * self.step
+        if not net._is_balanced:
+            column("tap")[branch] = ratio
+            return
+        column("tap")[branch] = self.neutral_tap * ratio ** (-1 if self.tap_terminal else 1)
+        if self.tap_terminal:  # the impedance is on the to side, and so follows a winding there
+            scale = (ratio / (1 + old * self.step)) ** 2
+            for key in SERIES_IMPEDANCES:
+                column(key)[branch] *= scale
+            for key in SHUNT_ADMITTANCES:
+                column(key)[branch] /= scale
+
     def _check(self) -> None:
         self._require(
             min(self.vm_pu, self.band_pu, self.step, self.rated_pu) > 0,
@@ -204,12 +170,40 @@ class CapacitorControl(BuiltInControl):
     steps: int = 1
     fixed_mvar: float = 0.0
 
+    @property
+    def _capacitor_ids(self) -> Sequence[Id]:
+        return [self.capacitor] if isinstance(self.capacitor, str | int) else self.capacitor
+
     def _targets(self) -> list[Target]:
-        steps = [self.capacitor] if isinstance(self.capacitor, str | int) else self.capacitor
+        table = "bus" if self.step_mvar else "branch"
         return [
-            Target("capacitor", "bus" if self.step_mvar else "branch", steps, is_acted_on=True),
+            Target("capacitor", table, self._capacitor_ids, is_acted_on=True),
             Target("branch", "branch", [self.branch], is_acted_on=False),
         ]
+
+    def _switched_rows(self, net: "BaseNetwork") -> list[int]:
+        """The branches of its steps, or in a balanced network its bus."""
+        return self._rows(net, "bus" if net._is_balanced else "branch", self._capacitor_ids)
+
+    def _position(self, net: "BaseNetwork") -> float:
+        rows = self._switched_rows(net)
+        if not net._is_balanced:
+            return net.in_service[rows].sum()
+        switched_mvar = net._columns()["b_shunt_mvar"][rows[0]] - self.fixed_mvar
+        steps = switched_mvar / self.step_mvar if self.step_mvar else -1
+        self._require(
+            abs(steps - round(steps)) < _WHOLE_STEPS and 0 <= round(steps) <= self.steps,
+            f"b_shunt_mvar of bus {net.bus_ids[rows[0]]} must be fixed_mvar and up to "
+            f"{self.steps} times step_mvar, which it needs",
+        )
+        return round(steps)
+
+    def _move(self, net: "BaseNetwork", column: EditableColumn, old: float, new: float) -> None:
+        rows = self._switched_rows(net)
+        if net._is_balanced:
+            column("b_shunt_mvar")[rows[0]] += (new - old) * self.step_mvar
+        else:
+            column("in_service")[rows] = np.arange(len(rows)) < new
 
 
 @dataclass(frozen=True)
@@ -296,6 +290,9 @@ class Storage(BuiltInControl):
 
     def _targets(self) -> list[Target]:
         return [Target("generator", "generator", [self.generator], is_acted_on=True)]
+
+    def _position(self, net: "BaseNetwork") -> float:
+        return self.stored_mwh
 
     def _check(self) -> None:
         self._require(

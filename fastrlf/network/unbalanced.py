@@ -39,6 +39,7 @@ class UnbalancedNetwork(BaseNetwork):
 
     __module__ = "fastrlf.network"  # the name in pickles
     _schema = UNBALANCED
+    _is_balanced = False
     _voltage_table = "node"
     _load_table = "load"
 

@@ -1,119 +1,169 @@
 """A balanced network as a nodal model: one node for each bus, and one leg for each load."""
 
-from typing import Any
-
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats, Generation, Inputs
+from fastrlf.compiled.load_models import LoadModel
+from fastrlf.compiled.types import Array, Booleans, Complexes, Floats, Generation
 from fastrlf.network import CapacitorControl, Network
 from fastrlf.network.generators import divide_generation
 from fastrlf.network.internal import places
 from fastrlf.network.matrices import two_port
+from fastrlf.network.schema import EARTH
 from fastrlf.network.states import closed_steps
 from fastrlf.network.units import bus_kv, mva_per_ka, ratings_mva
-from fastrlf.nodal.model import Holders, Model, Part, inverse_square, joined, make_part, make_units
+from fastrlf.nodal.model import (
+    GENERATOR_SIGN,
+    LOAD_SIGN,
+    Branches,
+    Holders,
+    Model,
+    inverse_square,
+    joined,
+    new_branches,
+    new_units,
+    own_inputs,
+)
 
 # Of a typical impedance. A branch with less gets this, which moves voltages by about 1e-10 p.u.
 _LEAST_IMPEDANCE = 5e-8
+_TYPICAL_IMPEDANCE_PU = 1e-3  # if no branch has any
+_SOURCE_STIFFNESS = 1e14  # times the largest admittance, so that its voltage is exact to rounding
 
 
-def branch_matrices(net: Network, least: float = 0.0) -> Array:
-    """The (branches, 2, 2) admittances per unit, with the phase shift but without the tap."""
-    z, turn = net.r_pu + 1j * net.x_pu, np.exp(1j * np.radians(net.shift_degree))
-    back = z + net.r_back_pu + 1j * net.x_back_pu
-    there, back = (1 / np.where(np.abs(each) < least, 1j * least, each) for each in (z, back))
-    at_from = net.g_from_pu + 1j * (net.b_pu / 2 + net.b_from_pu)
-    at_to = net.g_to_pu + 1j * (net.b_pu / 2 + net.b_to_pu)
-    return two_port(there, back, at_from, at_to, turn)
-
-
-def _branches(net: Network) -> Part:
-    at, z = places(net), np.hypot(net.r_pu, net.x_pu)
-    least = _LEAST_IMPEDANCE * (np.median(z[z > 0]) if z.any() else 1e-3)
-    ends = np.array([at.start, at.end]).T.ravel()
-    part = make_part(np.full(len(z), 2), ends, branch_matrices(net, least) * net.base_mva)
-    part.branches["scale"], part.branches["lossy"] = net.in_service, 1
-    conductors, (power, *currents) = part.conductors, ratings_mva(net)
-    conductors["ratio"][::2], conductors["terminal"][1::2] = net.tap, 1
-    conductors["per_power"] = np.repeat(inverse_square(power), 2)
-    conductors["per_current"] = inverse_square(np.transpose(currents).ravel())
-    base = np.transpose(mva_per_ka(net)).ravel()
-    conductors["ka"] = 1 / np.where(base > 0, base, np.nan)
-    return part
-
-
-def _shunts(net: Network) -> Part:
-    """The steps of each switched capacitor in turn, and then the buses' fixed shunts."""
-    fixed, nodes, y, closed = net.g_shunt_mw + 1j * net.b_shunt_mvar, [], [], []
-    for control in net.controls:
-        if isinstance(control, CapacitorControl):
-            bus, steps = closed_steps(net, control)
-            fixed[bus] -= 1j * steps * control.step_mvar
-            nodes += [bus] * control.steps
-            y += [1j * control.step_mvar] * control.steps
-            closed += [k < steps for k in range(control.steps)]
-    buses = np.flatnonzero(fixed)
-    part = make_part(
-        np.ones(len(nodes) + len(buses), int), np.append(nodes, buses), np.append(y, fixed[buses])
-    )
-    part.branches["scale"][: len(closed)] = closed
-    return part
-
-
-def _holders(net: Network, running: Array) -> Holders:
-    """The first generator that holds a bus's voltage stands for all that do."""
-    rows = np.flatnonzero(running & (net.gen_vm_pu > 0))
-    _, first, group = np.unique(places(net).gen[rows], return_index=True, return_inverse=True)
-    limits: Any = (
-        np.bincount(group, limit[rows], len(first))
-        for limit in (net.gen_q_min_mvar, net.gen_q_max_mvar)
-    )
-    return Holders(rows[first], net.gen_vm_pu[rows[first]], *limits)
-
-
-def balanced_model(net: Network, start: Array | None) -> Model:
-    at, buses, passive = places(net), len(net.bus_ids), joined([_branches(net), _shunts(net)])
-    count, kv = len(at.lookup.ids), bus_kv(net)
-    # A source is so stiff that its voltage is exact to rounding.
-    stiff = 1e14 * max(np.abs(passive.y).max(initial=0), 1.0)
-    sources = make_part(np.ones(len(at.source), int), at.source, np.full(len(at.source), stiff))
-    sources.conductors["emf"] = np.exp(1j * np.radians(net.source_va_degree))
-    running = net.gen_in_service & ~np.isin(at.gen, at.source)
-    units = make_units(np.ones(buses + len(at.gen), int), np.append(np.ones(buses), -1.0 * running))
-    loads = units[:buses]
-    for part in "pq":
-        z, i = getattr(net, f"const_z_{part}"), getattr(net, f"const_i_{part}")
-        loads[f"z{part}"], loads[f"i{part}"], loads[f"p{part}"] = z, i, 1 - z - i
-        loads["model"][(z != 0) | (i != 0)] = 8
-    nodes = np.append(np.arange(buses), at.gen)
+def balanced_model(net: Network, start: Complexes | None) -> Model:
+    """The model on a base of 1 MVA. `start` is as in `Model`."""
+    at = places(net)
+    kv = bus_kv(net)
+    passive = joined([_branches(net), _shunts(net)])
+    is_running = net.gen_in_service & ~np.isin(at.gen, at.source)
+    unit_nodes = np.append(np.arange(len(net.bus_ids)), at.gen)
     return Model(
-        node_bus=np.arange(count),
+        node_bus=np.arange(len(kv)),
         ohms=np.where(kv > 0, kv * kv, np.nan),
-        shown=buses,
+        shown=len(net.bus_ids),
         passive=passive,
         branches=len(net.from_bus),
-        sources=sources,
-        units=units,
-        legs=np.array([nodes, np.full(len(nodes), -1)]).T,
-        holders=_holders(net, running),
-        own=Inputs(*map(np.array, (net.p_load_mw, net.q_load_mvar, net.source_vm_pu))),
+        sources=_sources(net, passive),
+        units=_units(net, is_running),
+        legs=np.column_stack([unit_nodes, np.full(len(unit_nodes), EARTH)]),
+        holders=_holders(net, is_running),
+        own=own_inputs(net),
         generation=stated_generation(net, Generation(net.gen_p_mw, net.gen_q_mvar)),
         start=start,
     )
 
 
-def stated_generation(net: Network, given: Generation) -> Generation:
-    """The stated Q of a generator that holds a voltage does not count."""
-    return Generation(np.array(given.p), given.q * np.isnan(net.gen_vm_pu))
+def stated_generation(net: Network, generation: Generation) -> Generation:
+    """A copy without the stated Q of generators that hold a voltage, which does not count."""
+    return Generation(np.array(generation.p), generation.q * np.isnan(net.gen_vm_pu))
 
 
 def generator_power(
-    net: Network, live: Array, stated: Floats, found: Generation, supply: Floats
-) -> dict[str, Any]:
-    """`live` tells the generators that a source reaches, and `stated` is their P as given."""
-    at, running = places(net), net.gen_in_service & live
-    at_source = np.isin(at.gen, at.source)
-    p, q = found.p + stated * (running & at_source), found.q.copy()
-    holders = _holders(net, running & ~at_source).generators.tolist()
-    held = {int(at.gen[row]): found.q[..., row] for row in holders}
-    return divide_generation(net, running, Generation(p, q), supply, held)
+    net: Network, is_supplied: Booleans, stated_p: Floats, solved: Generation, supply: Floats
+) -> dict[str, Floats]:
+    """The results "p_gen_mw" and "q_gen_mvar", from the units' powers and the sources'.
+
+    The model leaves out the generators at a source, and has one for all that hold a bus's voltage.
+    """
+    at = places(net)
+    is_running = net.gen_in_service & is_supplied
+    is_at_source = np.isin(at.gen, at.source)
+    p = solved.p + stated_p * (is_running & is_at_source)
+    holders = _holders(net, is_running & ~is_at_source).generators.tolist()
+    held = {int(at.gen[generator]): solved.q[..., generator] for generator in holders}
+    return divide_generation(net, is_running, Generation(p, solved.q.copy()), supply, held)
+
+
+def _branch_matrices(net: Network) -> Complexes:
+    """The (branches, 2, 2) admittances per unit, with the phase shift but without the tap."""
+    forward = net.r_pu + 1j * net.x_pu
+    backward = forward + net.r_back_pu + 1j * net.x_back_pu
+    sizes = np.abs(forward)
+    least = _LEAST_IMPEDANCE * (
+        np.median(sizes[sizes > 0]) if sizes.any() else _TYPICAL_IMPEDANCE_PU
+    )
+
+    def admittance(z: Array) -> Array:
+        return 1 / np.where(np.abs(z) < least, 1j * least, z)
+
+    at_from = net.g_from_pu + 1j * (net.b_pu / 2 + net.b_from_pu)
+    at_to = net.g_to_pu + 1j * (net.b_pu / 2 + net.b_to_pu)
+    turn = np.exp(1j * np.radians(net.shift_degree))
+    return two_port(admittance(forward), admittance(backward), at_from, at_to, turn)
+
+
+def _by_conductor(at_from: Array, at_to: Array) -> Array:
+    return np.column_stack([at_from, at_to]).ravel()
+
+
+def _branches(net: Network) -> Branches:
+    at = places(net)
+    y = _branch_matrices(net) * net.base_mva
+    part = new_branches(np.full(len(y), 2), _by_conductor(at.start, at.end), y)
+    part.branches["scale"] = net.in_service
+    part.branches["lossy"] = 1
+
+    power, from_current, to_current = ratings_mva(net)
+    base = _by_conductor(*mva_per_ka(net))
+    conductors = part.conductors
+    conductors["ratio"][::2] = net.tap
+    conductors["terminal"][1::2] = 1
+    conductors["per_power"] = inverse_square(_by_conductor(power, power))
+    conductors["per_current"] = inverse_square(_by_conductor(from_current, to_current))
+    conductors["ka"] = 1 / np.where(base > 0, base, np.nan)
+    return part
+
+
+def _shunts(net: Network) -> Branches:
+    """The steps of each switched capacitor in turn, and then the buses' fixed shunts."""
+    fixed = net.g_shunt_mw + 1j * net.b_shunt_mvar
+    step_buses = []
+    step_y = []
+    is_closed = []
+    for control in net.controls:
+        if isinstance(control, CapacitorControl):
+            bus, closed = closed_steps(net, control)
+            fixed[bus] -= 1j * closed * control.step_mvar
+            step_buses += [bus] * control.steps
+            step_y += [1j * control.step_mvar] * control.steps
+            is_closed += [step < closed for step in range(control.steps)]
+    buses = np.flatnonzero(fixed)
+    nodes = np.append(step_buses, buses)
+    part = new_branches(np.ones(len(nodes), int), nodes, np.append(step_y, fixed[buses]))
+    part.branches["scale"][: len(is_closed)] = is_closed
+    return part
+
+
+def _sources(net: Network, passive: Branches) -> Branches:
+    buses = places(net).source
+    y = _SOURCE_STIFFNESS * max(np.abs(passive.y).max(initial=0), 1.0)
+    sources = new_branches(np.ones(len(buses), int), buses, np.full(len(buses), y))
+    sources.conductors["emf"] = np.exp(1j * np.radians(net.source_va_degree))
+    return sources
+
+
+def _units(net: Network, is_running: Booleans) -> Array:
+    signs = np.append(np.full(len(net.bus_ids), LOAD_SIGN), GENERATOR_SIGN * is_running)
+    units = new_units(np.ones(len(signs), int), signs)
+    loads = units[: len(net.bus_ids)]
+    for power in "pq":
+        impedance = getattr(net, f"const_z_{power}")
+        current = getattr(net, f"const_i_{power}")
+        loads[f"z{power}"] = impedance
+        loads[f"i{power}"] = current
+        loads[f"p{power}"] = 1 - impedance - current
+        loads["model"][(impedance != 0) | (current != 0)] = LoadModel.ZIP
+    return units
+
+
+def _holders(net: Network, is_running: Booleans) -> Holders:
+    """The first generator that holds a bus's voltage stands for all that do."""
+    holding = np.flatnonzero(is_running & (net.gen_vm_pu > 0))
+    _, first, bus = np.unique(places(net).gen[holding], return_index=True, return_inverse=True)
+
+    def summed(limits: Floats) -> Array:
+        return np.bincount(bus, limits[holding], len(first))
+
+    leaders = holding[first]
+    q_min = summed(net.gen_q_min_mvar)
+    return Holders(leaders, net.gen_vm_pu[leaders], q_min, summed(net.gen_q_max_mvar))

@@ -17,7 +17,7 @@ from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.nodal.circuit import Circuit
-from fastrlf.nodal.kernels.layout import MOST_STAR_SHIFT, PHASE, STAR
+from fastrlf.nodal.kernels.layout import MOST_STAR_SHIFT, STAR, NodeKind
 
 # A pivot this many times weaker than its bus's phases has no earth. Solid earthing gives 1 to 5.
 _WEAKER_THAN_SUPPLY = 30
@@ -33,7 +33,7 @@ _HELD_BY_LOADS = 1.5  # the factor by which the legs must raise a pivot to matte
 def _weak_nodes(circuit: Circuit, pivots: Floats) -> Array:
     """Whether each node's pivot is far below a supply's. `pivots` is NaN where it is cut off."""
     model = circuit.model
-    is_phase = circuit.view.nodes["kind"] == PHASE
+    is_phase = circuit.view.nodes["kind"] == NodeKind.PHASE
     supply = np.zeros(model.node_bus.max() + 1)
     np.fmax.at(supply, model.node_bus[is_phase], pivots[is_phase])
     is_alone = np.bincount(model.node_bus)[model.node_bus] == 1

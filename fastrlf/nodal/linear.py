@@ -1,170 +1,213 @@
 """A circuit as SciPy matrices over all its nodes, and its tangent at a solution."""
 
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fastrlf.compiled.types import WIDTH, Array, Floats
+from fastrlf.compiled.types import WIDTH, Array, Complexes, Floats, Integers
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.kernels.layout import GAUGE, TERM, Gauges
-from fastrlf.nodal.kernels.triangles import first_limits, substitute
+from fastrlf.nodal.kernels.many_sides import first_limits, substitute
+from fastrlf.nodal.load_flow import LoadFlow
 from fastrlf.nodal.model import entry_conductors
-from fastrlf.nodal.runner import Runner
 
 Matrix: TypeAlias = sparse.csr_array
-_TURN = np.array([[0.0, -1.0], [1.0, 0.0]])
+_TIMES_J = np.array([[0.0, -1.0], [1.0, 0.0]])
+_PIVOT_THRESHOLD = 0.01  # SuperLU keeps to the diagonal, and so to little fill, down to this
+
+
+class Conductors(NamedTuple):
+    """The conductors of the caller's branches at a solution."""
+
+    matrix: Matrix  # their currents by the voltages of the places
+    places: Integers
+    currents: Complexes
+
+
+class _Triangle(NamedTuple):
+    """A triangular factor by columns, without its unit diagonal."""
+
+    start: Integers
+    rows: Integers
+    values: Floats
 
 
 def conductor_matrix(circuit: Circuit, branches: int, key: str, size: int) -> tuple[Matrix, Array]:
-    """The currents into the conductors of the first branches, by the voltage of each "node" or
-    "place"; and the one at each conductor. Earth is the last, `size`."""
+    """The currents into the conductors of the first branches, and where each conductor is.
+
+    The matrix has a column for each "node" or each "place", as `key` says, and a last for earth.
+    """
     wiring = circuit.wiring
-    rows, columns = entry_conductors(wiring.branches["size"][:branches].astype(np.int64))
-    at = wiring.conductors[key][: int(wiring.branches["size"][:branches].sum())] % (size + 1)
-    return Matrix((wiring.actual[: len(rows)], (rows, at[columns])), (len(at), size + 1)), at
+    sizes = wiring.branches["size"][:branches].astype(np.int64)
+    rows, columns = entry_conductors(sizes)
+    ends = wiring.conductors[key][: int(sizes.sum())] % (size + 1)
+    entries = wiring.actual[: len(rows)]
+    return Matrix((entries, (rows, ends[columns])), (len(ends), size + 1)), ends
 
 
 def bus_matrix(circuit: Circuit, branches: int, key: str, size: int) -> Matrix:
-    currents, at = conductor_matrix(circuit, branches, key, size)
-    summing = Matrix((np.ones(len(at)), (at, np.arange(len(at)))), (size + 1, len(at)))
+    """The admittance matrix of the first branches, by "node" or by "place"."""
+    currents, ends = conductor_matrix(circuit, branches, key, size)
+    summing = Matrix((np.ones(len(ends)), (ends, np.arange(len(ends)))), (size + 1, len(ends)))
     return (summing @ currents)[:size, :size]
 
 
 def _as_real(y: Matrix) -> Matrix:
-    return Matrix(sparse.kron(y.real, np.eye(2)) + sparse.kron(y.imag, _TURN))
+    """Each complex entry as a real 2 by 2 block."""
+    return Matrix(sparse.kron(y.real, np.eye(2)) + sparse.kron(y.imag, _TIMES_J))
+
+
+def _triangle(matrix: Matrix) -> _Triangle:
+    by_columns = sparse.csc_array(matrix)
+    start = by_columns.indptr.astype(np.int64)
+    return _Triangle(start, by_columns.indices.astype(np.int64), by_columns.data)
 
 
 class Linear:
-    """Vectors are complex, with an entry for each place and one for earth.
+    """How the voltages of a solved load flow follow injected currents, from one factorisation.
 
-    A generator that holds its voltage is one more unknown, its Q, and one more condition.
+    Vectors are complex, with an entry for each place and one for earth. `v` is the solution. A
+    generator that holds its voltage is one more unknown, its Q, and one more condition.
     """
 
-    def __init__(self, runner: Runner) -> None:
-        self.circuit, self._runner = runner.circuit, runner
-        self.v = runner.work[: 2 * self.circuit.count + 2].view(complex).copy()
-        drives, pinned = runner.grid.demand.drives, runner.space().pinned
-        self._free = drives[(drives["holds"] > 0) & np.isnan(pinned)]
-        pinned[:] = runner.work[runner.grid.slots.powers + 2 * drives["unit"] + 1]
-        runner.descend(0)
-        circuit = self.circuit
+    def __init__(self, flow: LoadFlow) -> None:
+        self.circuit = circuit = flow.circuit
+        self._flow = flow
+        self.v = flow.phasors().copy()
+        drives = flow.grid.demand.drives
+        self._holders = drives[(drives["holds"] > 0) & np.isnan(flow.tangent.pinned)]
+        # Linearise with every Q where it is. The border below frees the holders' again.
+        flow.tangent.pinned[:] = flow.work[flow.grid.slots.powers + 2 * drives["unit"] + 1]
+        flow.descend(0)
+
         y = bus_matrix(circuit, len(circuit.wiring.branches), "place", circuit.count)
-        matrix = _as_real(y) + self._slopes()
-        if len(self._free):
-            matrix = sparse.bmat([[matrix, (border := self._border())[0]], [border[1].T, None]])
-        self._factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-
-    def _slopes(self) -> Matrix:
-        """Of the loads and inverters, beyond what the matrix has of them."""
-        space = self._runner.space()
-        reduced = self.circuit.reduced
-        factors = self.circuit.grid.factors
-        kept, count = np.arange(factors.kept, self.circuit.count), self.circuit.count
-        later = factors.rows[factors.start[factors.kept] :]
-        earlier = np.repeat(kept, np.diff(factors.start)[kept])
-        y = np.concatenate(reduced)
-        blocks = np.concatenate(space[:3]) - np.c_[y.real, -y.imag, y.imag, y.real]
-        rows = 2 * np.r_[kept, later, earlier][:, None]
-        columns = 2 * np.r_[kept, earlier, later][:, None]
-        places = (rows + np.array([0, 0, 1, 1])).ravel(), (columns + np.array([0, 1, 0, 1])).ravel()
-        return Matrix((blocks.ravel(), places), (2 * count, 2 * count))
-
-    def _border(self) -> list[Matrix]:
-        demand, count = self._runner.grid.demand, self.circuit.count
-        units = demand.units[self._free["unit"]]
-        owner = np.repeat(np.arange(len(units)), units["legs"])
-        chosen = [unit["first"] + np.arange(unit["legs"]) for unit in units]
-        legs = demand.legs[np.concatenate(chosen)]
-        currents: Any = -1j * self.injections(
-            legs["a"], legs["b"], owner, np.ones(len(legs)), len(units)
+        matrix = _as_real(y) + self._unit_slopes()
+        if len(self._holders):
+            by_q, magnitudes = self._border()
+            matrix = sparse.bmat([[matrix, by_q], [magnitudes.T, None]])
+        self._factors = splu(
+            sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT_THRESHOLD
         )
-        across = self.v[legs["a"]] - self.v[legs["b"]]
-        along = across / np.abs(across)
-        ends = np.r_[legs["a"], legs["b"]], np.r_[owner, owner]
-        sizes = Matrix((np.r_[along, -along], ends), currents.shape)
-        return [_as_real(matrix[:count])[:, ::2] for matrix in (currents, sizes)]
+
+    @cached_property
+    def conductors(self) -> Conductors:
+        circuit = self.circuit
+        matrix, places = conductor_matrix(circuit, circuit.view.branches, "place", circuit.count)
+        return Conductors(matrix, places, matrix @ self.v)
 
     def injections(
-        self, first: Array, second: Array, owner: Array, share: Floats, count: int
+        self, first: Integers, second: Integers, column: Integers, share: Floats, count: int
     ) -> Matrix:
-        """The currents that 1 MW drives in, shared among legs. 1 Mvar drives -j times them."""
+        """The (places, count) currents that 1 MW drives in. 1 Mvar drives -j times them.
+
+        Each leg lies between its `first` and `second` place, and has a `share` of its `column`.
+        """
         across = self.v[first] - self.v[second]
-        current = np.divide(
-            share, across.conj(), out=np.zeros(len(share), complex), where=across != 0
-        )
-        return Matrix(
-            (np.r_[current, -current], (np.r_[first, second], np.r_[owner, owner])),
-            (len(self.v), count),
-        )
+        currents = np.zeros(len(share), complex)
+        np.divide(share, across.conj(), out=currents, where=across != 0)
+        return self._across_legs(currents, first, second, column, count)
 
-    @cached_property
-    def _triangles(self) -> tuple[list[tuple[Array, Array, Floats]], Floats]:
-        """SuperLU takes right-hand sides one by one, which is many times slower than lanes."""
-        diagonal = self._factors.U.diagonal()
-        parts = (
-            sparse.tril(self._factors.L, -1),
-            sparse.diags(1 / diagonal) @ sparse.triu(self._factors.U, 1),
-        )
-        packed = [sparse.csc_array(each) for each in parts]
-        return [
-            (m.indptr.astype(np.int64), m.indices.astype(np.int64), m.data) for m in packed
-        ], diagonal
+    def solve(self, currents: Matrix) -> Complexes:
+        """For each column of currents, a row with the change of the voltages."""
+        x = self._solve_in_lanes(currents)
+        changes = np.zeros((len(x), WIDTH, 2 * len(self.v)))
+        voltage_rows = self._factors.perm_c[: 2 * self.circuit.count]
+        changes[..., :-2] = x.take(voltage_rows, 1).swapaxes(1, 2)
+        return changes.reshape(-1, changes.shape[2]).view(complex)[: currents.shape[1]]
 
-    def _in_lanes(self, currents: Matrix) -> Floats:
-        """The solutions as (groups, rows in the factors' order, lanes)."""
-        (lower, upper), diagonal = self._triangles
-        given, order = sparse.coo_array(currents[:-1]), self._factors.perm_r
-        x = np.zeros((-(-currents.shape[1] // WIDTH), len(diagonal), WIDTH))
-        for part, values in enumerate((given.data.real, given.data.imag)):
-            x[given.col // WIDTH, order[2 * given.row + part], given.col % WIDTH] = values
-        substitute(*lower, x, False)
-        x /= diagonal[:, None]
-        substitute(*upper, x, True)
-        return x
+    def adjoint(self, slope: Complexes) -> Complexes:
+        """Solve the transposed system."""
+        side = np.append(slope[:-1].view(float), np.zeros(len(self._holders)))
+        solution = self._factors.solve(side, "T")
+        return np.append(solution[: 2 * self.circuit.count].view(complex), 0)
 
     def gauges(self, above: Floats, below: Floats, ratings: bool) -> Gauges:
-        """For nodes that have this much room in their voltage."""
-        count, rows = self.circuit.count, self._factors.perm_c
-        live = np.flatnonzero(np.isfinite(np.fmin(above, below)))
-        nodes, at = np.zeros(len(live), GAUGE), self.circuit.place[live]
-        nodes["re"], nodes["im"] = rows[2 * at], rows[2 * at + 1]
-        nodes["along"] = self.v[at] / np.abs(self.v[at])
-        nodes["per_high"], nodes["per_low"] = 1 / above[live], 1 / below[live]
-        matrix, ends, current = self.conductors
-        own = self.circuit.wiring.conductors[: len(ends)]
-        weight = np.sqrt(np.fmax(own["per_current"], own["per_power"] * np.abs(self.v[ends]) ** 2))
-        rated = np.flatnonzero((weight > 0) & (own["terminal"] == 0) & ratings)
-        scaled = Matrix(matrix[rated][:, :count] * weight[rated, None])
+        """The limits for `first_limits`, if each node has this much room in its voltage."""
+        row_of = self._factors.perm_c
+        limited = np.flatnonzero(np.isfinite(np.fmin(above, below)))
+        places = self.circuit.place[limited]
+        nodes = np.zeros(len(limited), GAUGE)
+        nodes["re"] = row_of[2 * places]
+        nodes["im"] = row_of[2 * places + 1]
+        nodes["along"] = self.v[places] / np.abs(self.v[places])
+        nodes["per_high"] = 1 / above[limited]
+        nodes["per_low"] = 1 / below[limited]
+
+        matrix, ends, currents = self.conductors
+        records = self.circuit.wiring.conductors[: len(ends)]
+        by_power = records["per_power"] * np.abs(self.v[ends]) ** 2
+        per_rating = np.sqrt(np.fmax(records["per_current"], by_power))
+        rated = np.flatnonzero((per_rating > 0) & (records["terminal"] == 0) & ratings)
+        scaled = Matrix(matrix[rated][:, : self.circuit.count] * per_rating[rated, None])
         terms = np.zeros(scaled.nnz, TERM)
-        terms["re"], terms["im"] = rows[2 * scaled.indices], rows[2 * scaled.indices + 1]
+        terms["re"] = row_of[2 * scaled.indices]
+        terms["im"] = row_of[2 * scaled.indices + 1]
         terms["y"] = scaled.data
-        return Gauges(nodes, (current * weight)[rated], scaled.indptr.astype(np.int64), terms)
+        return Gauges(nodes, (currents * per_rating)[rated], scaled.indptr.astype(np.int64), terms)
 
     def first_limits(self, gauges: Gauges, currents: Matrix) -> Floats:
-        """The six rows of the kernel's result, for each column of currents."""
-        x = self._in_lanes(currents)
-        first_limits(gauges, x, out := np.empty((len(x), 6, WIDTH)))
+        """The six rows of the kernel of this name, for each column of currents."""
+        x = self._solve_in_lanes(currents)
+        out = np.empty((len(x), 6, WIDTH))
+        first_limits(gauges, x, out)
         return out.swapaxes(0, 1).reshape(6, -1)[:, : currents.shape[1]]
 
-    def solve(self, currents: Matrix) -> Array:
-        """For each column of currents, a row with the change of the voltages."""
-        x, count = self._in_lanes(currents), currents.shape[1]
-        found = np.zeros((len(x), WIDTH, 2 * len(self.v)))
-        found[..., :-2] = x.take(self._factors.perm_c[: 2 * self.circuit.count], 1).swapaxes(1, 2)
-        return found.reshape(-1, found.shape[2]).view(complex)[:count]
+    def _across_legs(
+        self, values: Complexes, first: Integers, second: Integers, column: Integers, count: int
+    ) -> Matrix:
+        """A matrix that has each leg's value at its first place, and the opposite at its second."""
+        positions = np.append(first, second), np.append(column, column)
+        return Matrix((np.append(values, -values), positions), (len(self.v), count))
 
-    def adjoint(self, slope: Array) -> Array:
-        """Solves the transposed system."""
-        side = np.append(slope[:-1].view(float), np.zeros(len(self._free)))
-        return np.append(self._factors.solve(side, "T")[: 2 * self.circuit.count].view(complex), 0)
+    def _unit_slopes(self) -> Matrix:
+        """The real matrix of the loads' and inverters' slopes, beyond what Y has of them."""
+        tangent = self._flow.tangent
+        factors = self.circuit.grid.factors
+        y = np.concatenate(self.circuit.reduced)
+        blocks = np.concatenate([tangent.diagonal, tangent.lower, tangent.upper])
+        blocks -= np.column_stack([y.real, -y.imag, y.imag, y.real])
+
+        kept = np.arange(factors.kept, self.circuit.count)
+        later = factors.rows[factors.start[factors.kept] :]
+        earlier = np.repeat(kept, np.diff(factors.start)[kept])
+        rows = 2 * np.concatenate([kept, later, earlier])[:, None] + np.array([0, 0, 1, 1])
+        columns = 2 * np.concatenate([kept, earlier, later])[:, None] + np.array([0, 1, 0, 1])
+        size = 2 * self.circuit.count
+        return Matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
+
+    def _border(self) -> tuple[Matrix, Matrix]:
+        """With a column for each holder: the currents of its Q, and the slope of its voltage."""
+        demand = self._flow.grid.demand
+        units = demand.units[self._holders["unit"]]
+        holder = np.repeat(np.arange(len(units)), units["legs"])
+        legs = demand.legs[
+            np.concatenate([unit["first"] + np.arange(unit["legs"]) for unit in units])
+        ]
+        by_p = self.injections(legs["a"], legs["b"], holder, np.ones(len(legs)), len(units))
+        across = self.v[legs["a"]] - self.v[legs["b"]]
+        along = self._across_legs(across / np.abs(across), legs["a"], legs["b"], holder, len(units))
+        return _as_real(by_p[:-1] * -1j)[:, ::2], _as_real(along[:-1])[:, ::2]
 
     @cached_property
-    def conductors(self) -> tuple[Matrix, Array, Array]:
-        """Of the caller's branches: their matrix, the place of each, and its current."""
-        matrix, at = conductor_matrix(
-            self.circuit, self.circuit.view.branches, "place", self.circuit.count
-        )
-        return matrix, at, matrix @ self.v
+    def _triangles(self) -> tuple[_Triangle, Floats, _Triangle]:
+        """L, D and U. SuperLU takes right-hand sides one by one, far slower than lanes do."""
+        diagonal = self._factors.U.diagonal()
+        lower = _triangle(sparse.tril(self._factors.L, -1))
+        upper = _triangle(sparse.diags(1 / diagonal) @ sparse.triu(self._factors.U, 1))
+        return lower, diagonal, upper
+
+    def _solve_in_lanes(self, currents: Matrix) -> Floats:
+        """The solutions as (groups, rows in the factors' order, lanes)."""
+        lower, diagonal, upper = self._triangles
+        entries = sparse.coo_array(currents[:-1])
+        group, lane = np.divmod(entries.col, WIDTH)
+        x = np.zeros((-(-currents.shape[1] // WIDTH), len(diagonal), WIDTH))
+        x[group, self._factors.perm_r[2 * entries.row], lane] = entries.data.real
+        x[group, self._factors.perm_r[2 * entries.row + 1], lane] = entries.data.imag
+        substitute(lower.start, lower.rows, lower.values, x, False)
+        x /= diagonal[:, None]
+        substitute(upper.start, upper.rows, upper.values, x, True)
+        return x

@@ -9,7 +9,9 @@ from fastrlf.network.internal import AnyNetwork
 
 FLOWS = ("p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar")
 
-# The groups in which a solver works out the attributes of a result.
+# The groups in which a solver works out the attributes of a result. Two quantities are not public:
+# "curtailed_mw" among the generators', and among the controls' "settled_network", which is
+# "final_network" before the time of a step has passed.
 Group = Literal["flows", "generators", "currents", "conductors", "controls", "nodes"]
 Quantities = Mapping[str, Array | float | AnyNetwork]
 

@@ -26,7 +26,8 @@ from fastrlf.result.unbalanced import UnbalancedResult
 
 # The nodal and the general solver are imported where they are used, as many programs need neither.
 if TYPE_CHECKING:
-    from fastrlf.nodal.runner import Prepared, Settings
+    from fastrlf.nodal.load_flow import Settings
+    from fastrlf.nodal.prepared import Prepared
 
 _DEFAULT_STOPPING = DEFAULT.stopping
 _NODAL_MAX_ITER = 150  # frozen steps are many and cheap
@@ -63,7 +64,7 @@ class Reach(NamedTuple):
 def _prepare_nodal(net: AnyNetwork) -> "Prepared":
     from fastrlf.nodal.balanced import balanced_model
     from fastrlf.nodal.model import unbalanced_model
-    from fastrlf.nodal.runner import Prepared
+    from fastrlf.nodal.prepared import Prepared
 
     if not isinstance(net, Network):
         return Prepared(net, unbalanced_model(net))
@@ -79,7 +80,7 @@ def nodal_of(net: AnyNetwork) -> "Prepared":
 
 def nodal_settings(net: AnyNetwork, options: Options) -> "Settings":
     """The options as the nodal solver takes them."""
-    from fastrlf.nodal.runner import Settings
+    from fastrlf.nodal.load_flow import Settings
 
     is_stated = options.stated_max_iter is not None
     stopping = Stopping(options.tol, options.max_iter if is_stated else _NODAL_MAX_ITER)
@@ -209,19 +210,6 @@ def run(
     return run_general(net, inputs, options, start)
 
 
-def _run_in_stages(net: AnyNetwork, inputs: Inputs, options: Options) -> Solution | None:
-    """The nodal solver, from where raising the load in stages leads. None if a stage fails."""
-    from fastrlf.nodal.kernels.layout import Scenario
-    from fastrlf.nodal.runner import Runner
-    from fastrlf.nodal.solution import NodalSolution
-
-    nodal = nodal_of(net)
-    settings = nodal_settings(net, options)
-    scenario = Scenario(*inputs, *nodal.model.generation)
-    start = Runner(nodal, settings).staged_start(net, scenario)
-    return None if start is None else NodalSolution(net, nodal, inputs, settings, start)
-
-
 def _run_from_no_load(net: Network, inputs: Inputs, options: Options) -> Solution:
     """A second attempt at a balanced network, in which every step is searched.
 
@@ -242,12 +230,11 @@ def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solutio
     is_proposed = options._replace(history=False).is_fast
     if not (is_proposed and deserves_retry(failed.code, options.stated_max_iter)):
         return failed
-    retried = None
-    if needs_nodal(net, options):
-        retried = _run_in_stages(net, inputs, options)
-    elif isinstance(net, Network) and can_mislead(net):
-        retried = _run_from_no_load(net, inputs, options)
-    return retried if retried is not None and retried.code == CONVERGED else failed
+    # The nodal solver has tried further starts by itself.
+    if not isinstance(net, Network) or needs_nodal(net, options) or not can_mislead(net):
+        return failed
+    retried = _run_from_no_load(net, inputs, options)
+    return retried if retried.code == CONVERGED else failed
 
 
 def star_warning(solution: Solution) -> str:

@@ -3,13 +3,11 @@
 from functools import partial
 
 from fastrlf.compiled.types import CONVERGED, Inputs
-from fastrlf.errors import warn
-from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork
 from fastrlf.options import DEFAULT, Options
 from fastrlf.result import Result
 from fastrlf.solving.diagnosis import explain
-from fastrlf.solving.dispatch import result_of, run, run_again, star_warning
+from fastrlf.solving.dispatch import result_of, run, run_again
 
 
 def load_flow(net: AnyNetwork, inputs: Inputs, options: Options, earlier: Result | None) -> Result:
@@ -21,8 +19,4 @@ def load_flow(net: AnyNetwork, inputs: Inputs, options: Options, earlier: Result
         solution = run_again(net, inputs, options, solution)
         if solution.code != CONVERGED:
             return result_of(net, solution, partial(explain, net, inputs, options, solution))
-    if type(net) is not Network:
-        warning = star_warning(solution)
-        if warning:
-            warn(warning)
     return result_of(net, solution, None, (inputs, options))

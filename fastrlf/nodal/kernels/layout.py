@@ -1,36 +1,49 @@
-"""The records that the nodal kernels share with their callers. Needs no Numba.
+"""The records and tuples that the nodal kernels share with their callers. Needs no Numba.
 
-Voltages are per unit of each node's base, and powers in MVA. A node's `place` is its position in
-the elimination. Unloaded nodes come first, the `kept` ones follow, and the sources' come last.
-Earth has the place after them all, which it shares with whatever no source reaches.
+Voltages are per unit of each node's base, and powers are in MVA. These words recur:
+
+    place   A node's position in the elimination. Unloaded nodes come first, the `kept` ones
+            follow, and the sources' come last. Earth has the place after them all, which it
+            shares with whatever no source reaches.
+    unit    A load or a generator.
+    leg     The part of a unit that lies between two nodes. Its legs share a unit's power equally.
+    y0      The part of a leg's admittance that is in the matrix Y.
+    drive   A generator whose power follows its voltage: an inverter, or one that holds a voltage.
+    feed    One conductor of a source.
 """
 
-from typing import NamedTuple
+from enum import IntEnum
+from typing import Any, NamedTuple
 
 from fastrlf.compiled.types import Array, Floats, InputFloats, record
 
-# A branch's matrix is scaled by 1 / ratio on both sides, and `shunt` joins its diagonal. The two
-# inverse squared ratings are of the current and the power, and `ka` is the base current.
+Record = Any  # one row of an array of records, whose fields kernels read as attributes
+TOPIC = "the nodal solver"
+
+# A branch's matrix is divided by the `ratio` of its row's and its column's conductor, and `shunt`
+# joins its diagonal. `per_current` and `per_power` are one over the squared ratings, `ka` is the
+# base current, and `emf` is a source's voltage.
 CONDUCTOR = record("ratio per_current per_power ka", "node place terminal closed", "shunt emf")
 # Its conductors start at `first`, and its matrix at `entry`. `scale` is 0 if it is out of service.
+# What a branch takes in counts among the losses if it is `lossy`.
 BRANCH = record("scale", "first size entry lossy")
-# A load or generator. Its power is shared by its legs, and u² = per_u2 |U|². The law's fields are
-# the network's. `sign` is 1 for a load, -1 for a generator, and 0 if it is cut off.
+# `sign` is 1 for a load, -1 for a generator, and 0 if it is cut off. With the voltage U across a
+# leg, u² = per_u2 |U|² is on the unit's rated voltage. The law's fields are the network's: limits
+# of u, the factor `outside` them, the Z, I and P shares of P and of Q, and the two exponents.
 UNIT = record(
     "sign per_u2 vmin vmax vlow outside zp ip pp zq iq pq cutoff ep eq", "model first legs"
 )
-# From place a to place b. Its power is constant for low <= |U|² <= high, and y0 is in the matrix.
+# It leads from place a to place b. Its power is constant for low <= |U|² <= high.
 LEG = record("low high", "a b unit", "y0")
-# A generator whose power follows its mean voltage: by curves, or to hold it at `target`. Its curves
-# lie in turn between the rows `var`, `watt`, `pf` and `end` of the points. The mean is `per_vm`
-# times the sum over its legs: of the voltage across each or, with `to_earth`, at its place a.
+# A drive follows `per_vm` times the sum over its legs: of the voltage across each or, with
+# `to_earth`, of that at its place a. It `holds` that at `target`, or else follows its curves.
+# These lie in turn among the points, from the rows `var`, `watt` and `pf` up to `end`. A negative
+# `p_rated` stands for the available P. With `by_limits`, volt-var gives shares of the Q limits.
 DRIVE = record(
     "per_vm target rating q_min q_max p_rated",
     "unit holds to_earth by_limits priority var watt pf end",
 )
-VAR_FIRST, WATT_FIRST, SAME_RATIO = range(3)
-# A source's conductor, with the current that it drives at 1 p.u. `alone` if no other shares its
-# node.
+# It drives `current` at 1 p.u., and is `alone` if no other feed shares its node.
 FEED = record("", "place source conductor alone", "current")
 # A star point that only loads tie down, and the places of the three phases around it. Earth stands
 # in for a phase that is missing.
@@ -38,15 +51,31 @@ STAR = record("", "point a b c")
 # How far, in p.u., such a point may lie from the centre of its phases. Line charging alone moves
 # it less than this.
 MOST_STAR_SHIFT = 0.02
-# A node as the caller sees it. `kind` is one of the following.
+# A node as the caller sees it.
 NODE = record("", "place kind")
-DEAD, NEUTRAL, PHASE = range(3)
 
-CURRENT_LIMITED_FLIP, CURRENT_LIMITED = 9, 10  # load models beyond OpenDSS's eight
+
+class NodeKind(IntEnum):
+    DEAD = 0  # no source reaches it
+    NEUTRAL = 1
+    PHASE = 2
+
+
+class Priority(IntEnum):
+    """What an inverter keeps when P and Q together pass its rating."""
+
+    VAR = 0
+    WATT = 1
+    POWER_FACTOR = 2
+
+
+# What `run_rows` does. They may be combined with |.
+SOLVE = 1
+WRITE = 2
 
 
 class Wiring(NamedTuple):
-    """The network's branches come first, then hidden ones, the sources and the units' y0."""
+    """All branches: the network's, hidden ones, the sources' impedances, and each unit's y0."""
 
     branches: Array
     conductors: Array
@@ -55,13 +84,13 @@ class Wiring(NamedTuple):
 
 
 class Incidence(NamedTuple):
-    """For each place, the conductors at it and the earlier columns that reach its row."""
+    """Two lists for each place: its conductors, and the entries of its row in L."""
 
-    start: Array
+    start: Array  # of each place's part in the next two
     conductor: Array
     branch: Array
-    row_start: Array
-    row_entry: Array
+    row_start: Array  # of each place's part in the next two
+    row_entry: Array  # a position in `Factors.lower`
     row_column: Array
 
 
@@ -72,8 +101,8 @@ class Factors(NamedTuple):
     rows: Array
     lower: Array
     upper: Array
-    inverse: Array  # of D
-    kept: int
+    inverse: Array  # of D; its length is the place of earth
+    kept: int  # the first place that iterations visit
 
 
 class Reduced(NamedTuple):
@@ -85,29 +114,31 @@ class Reduced(NamedTuple):
 
 
 class Demand(NamedTuple):
-    """The loads come first among the units."""
+    """All that draws or drives a current."""
 
-    units: Array
+    units: Array  # the loads, and then the generators
     legs: Array
     drives: Array
-    points: Floats
+    points: Floats  # (points, 2) of the drives' curves
     feeds: Array
-    loads: int
+    loads: int  # how many of the units
     stars: Array
 
 
 class Slots(NamedTuple):
-    """Where things lie in a work array. The voltages come first, two slots a place."""
+    """Where things start in a work array. The voltages come first, with two slots for a place."""
 
-    currents: int  # less twice `kept`, as only the kept places have them
-    powers: int  # what each leg of a unit draws at rated voltage
-    available: int  # for each drive, its stated P and Q
+    currents: int  # where that of place 0 would be; only the kept places have one
+    powers: int  # the P and Q that each leg of a unit draws at rated voltage
+    available: int  # the stated P and Q of each drive
     feeds: int  # the current of each
-    stage: int
+    stage: int  # where results wait to be written
     size: int
 
 
 class Grid(NamedTuple):
+    """What an iteration needs."""
+
     factors: Factors
     demand: Demand
     slots: Slots
@@ -126,9 +157,9 @@ class Scenario(NamedTuple):
 class Outputs(NamedTuple):
     """Arrays for results, with a row for each scenario. One without columns is not wanted."""
 
-    vm: Floats
+    vm: Floats  # by node
     va: Floats
-    p_from: Floats
+    p_from: Floats  # by branch
     q_from: Floats
     p_to: Floats
     q_to: Floats
@@ -154,21 +185,22 @@ class View(NamedTuple):
 
 
 class Tangent(NamedTuple):
-    """Work arrays for the true tangent. Its matrix has real 2 by 2 blocks, row by row."""
+    """Work arrays for the true tangent. Its matrix has real 2 by 2 blocks, each as a row of 4."""
 
     diagonal: Floats
     lower: Floats
     upper: Floats
-    entry_at: Array
+    entry_at: Array  # while a column is factorised, the entry that each place has in it
     point: Floats  # two for each kept place and earth, then the Q of each drive
     residual: Floats
     direction: Floats
     pinned: Floats  # for each drive, the Q at which it is held, or NaN
 
 
-# A node whose magnitude rises along a unit phasor, with its inverse room above and below. `re` and
-# `im` are the rows of its voltage in the factors' order.
+# A node whose magnitude rises `along` a unit phasor, with one over its room above and below. `re`
+# and `im` are the rows of its voltage in a solution of the linear system.
 GAUGE = record("per_high per_low", "re im", "along")
+# The share that one such voltage has in a current.
 TERM = record("", "re im", "y")
 
 
@@ -177,8 +209,5 @@ class Gauges(NamedTuple):
 
     nodes: Array
     now: Array
-    start: Array
+    start: Array  # of each current's terms
     terms: Array
-
-
-SOLVE, WRITE = 1, 2

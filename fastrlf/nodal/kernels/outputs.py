@@ -1,9 +1,13 @@
-"""Solve scenarios and write their results in the caller's order. Failed lanes get NaN."""
+"""Solve scenarios, and write their results in the caller's order.
+
+`blank` is 0 in the lanes that converged and NaN in the others. Adding it to each result gives
+failed scenarios NaN.
+"""
 
 import numpy as np
 
 from fastrlf.compiled.jit import formula, kernel, routine
-from fastrlf.compiled.lanes import Real, get, get_wide, larger, put, put_wide, spread, sqrt, where
+from fastrlf.compiled.lanes import Real, get_wide, larger, put, put_wide, spread, sqrt, where
 from fastrlf.compiled.outputs import (
     degrees_of,
     no_loadings_yet,
@@ -17,55 +21,98 @@ from fastrlf.compiled.outputs import (
 from fastrlf.compiled.summary import CURTAILED, LOSS, RunningExtremes
 from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import CONVERGED, WIDTH, Floats, Stopping
-from fastrlf.nodal.kernels.frozen import (
-    across,
-    add_pair,
+from fastrlf.nodal.kernels.frozen_steps import (
     admittance,
-    follow_curves,
-    from_later,
     iterate,
-    less_product,
-    pair,
-    put_pair,
+    less_later_voltages,
     read_scenario,
 )
-from fastrlf.nodal.kernels.laws import Record
-from fastrlf.nodal.kernels.layout import DEAD, PHASE, SOLVE, WRITE, Grid, Outputs, Scenario, View
+from fastrlf.nodal.kernels.inverter_curves import follow_curves
+from fastrlf.nodal.kernels.layout import (
+    SOLVE,
+    TOPIC,
+    WRITE,
+    Grid,
+    NodeKind,
+    Outputs,
+    Record,
+    Scenario,
+    View,
+)
+from fastrlf.nodal.kernels.phasors import (
+    Pair,
+    add_pair,
+    current_of,
+    less_product,
+    pair,
+    power_of,
+    put_pair,
+    voltage,
+    voltage_between,
+)
 
 
 @routine
 def _write_voltages(
     grid: Grid, view: View, work: Floats, blank: Real, out: Outputs, row: int
 ) -> None:
-    """A single case's arrays are padded, so that it can take WIDTH nodes at a time."""
+    """A single case first stores its phasors, and then converts WIDTH nodes at a time.
+
+    Its arrays are padded for that.
+    """
     for k in range(len(view.nodes)):
         node = view.nodes[k]
-        re, im = pair(work, 2 * node.place)
-        re = re + (blank + np.nan if node.kind == DEAD else blank)
+        re, im = voltage(work, node.place)
+        re = re + (blank + np.nan if node.kind == NodeKind.DEAD else blank)
         if work.ndim == 2:
             vm = sqrt(re * re + im * im)
+            va = degrees_of(re, im) + 0.0 * vm
             write_column(out.vm, row, k, vm, work, grid.slots.stage)
-            angle = degrees_of(re, im) + 0.0 * vm
-            write_column(out.va, row, k, angle, work, grid.slots.stage + WIDTH)
+            write_column(out.va, row, k, va, work, grid.slots.stage + WIDTH)
         else:
             scatter(out.vm, row, k, re)
             scatter(out.va, row, k, im)
     if work.ndim == 1:
         for k in range(0, len(view.nodes), WIDTH):
-            x, y = get_wide(out.vm, k), get_wide(out.va, k)
-            size = sqrt(x * x + y * y)
-            put_wide(out.vm, k, size)
-            put_wide(out.va, k, degrees_of(x, y) + 0.0 * size)
+            wide_re = get_wide(out.vm, k)
+            wide_im = get_wide(out.va, k)
+            wide_vm = sqrt(wide_re * wide_re + wide_im * wide_im)
+            put_wide(out.vm, k, wide_vm)
+            put_wide(out.va, k, degrees_of(wide_re, wide_im) + 0.0 * wide_vm)
+
+
+@routine
+def _write_voltage_summary(
+    view: View, work: Floats, blank: Real, extremes: RunningExtremes, summary: Floats, row: int
+) -> None:
+    """The lowest and highest voltage are those of phases to earth. Limits apply to the pairs."""
+    so_far = no_voltages_yet(blank)
+    for k in range(len(view.nodes)):
+        if view.nodes[k].kind == NodeKind.PHASE:
+            re, im = voltage(work, view.nodes[k].place)
+            so_far = note_voltage(extremes, k, re * re + im * im + blank, so_far)
+    lowest, highest, _, _ = so_far
+    for k in range(len(extremes.pairs)):
+        nodes = extremes.pairs[k]
+        first = view.nodes[np.uint64(nodes.first)].place
+        if nodes.second < 0:
+            re, im = voltage(work, first)
+        else:
+            re, im = voltage_between(work, first, view.nodes[np.uint64(nodes.second)].place)
+        v = (re * re + im * im) * nodes.per_nominal_squared + blank
+        so_far = note_voltage(extremes, len(view.nodes) + k, v, so_far)
+    _, _, under, over = so_far
+    write_voltage_extremes(summary, row, (lowest, highest, under, over))
 
 
 @formula
-def _current(view: View, work: Floats, branch: Record, k: int) -> tuple[Real, Real]:
-    """Into a branch through its conductor k."""
+def _current_into(view: View, work: Floats, branch: Record, k: int) -> Pair:
+    """The current into a branch through its conductor k."""
     re = im = spread(work, 0.0)
     for j in range(branch.size):
         place = view.wiring.conductors[np.uint64(branch.first + j)].place
         y = view.wiring.actual[np.uint64(branch.entry + branch.size * k + j)]
-        re, im = less_product(re, im, y, pair(work, 2 * place))
+        re, im = less_product(re, im, y, voltage(work, place))
     return -re, -im
 
 
@@ -79,65 +126,71 @@ def _write_branches(
     extremes: RunningExtremes,
     row: int,
 ) -> None:
-    """Also sums the currents that leave the nodes at the sources' buses."""
+    """Flows, currents, loadings and losses. Also sums the currents at the sources' buses."""
+    earth = len(grid.factors.inverse)
     zero = loss = spread(work, 0.0)
     loadings = no_loadings_yet(blank)
-    earth = len(grid.factors.inverse)
     for b in range(view.sources):
         branch = view.wiring.branches[b]
+        is_shown = b < view.branches
         p_from = q_from = p_to = q_to = use = zero
         for k in range(branch.size):
             conductor = view.wiring.conductors[np.uint64(branch.first + k)]
             if conductor.place == earth and not out.p.size:
                 continue
-            re, im = _current(view, work, branch, k)
-            v_re, v_im = pair(work, 2 * conductor.place)
+            re, im = _current_into(view, work, branch, k)
             if conductor.place >= view.near_sources:
                 add_pair(work, grid.slots.currents + 2 * conductor.place, re, im)
-            p, q, squared = v_re * re + v_im * im, v_im * re - v_re * im, re * re + im * im
+            p, q = power_of(voltage(work, conductor.place), (re, im))
+            squared = re * re + im * im
             use = larger(squared * conductor.per_current, use)
             use = larger((p * p + q * q) * conductor.per_power, use)
             if branch.lossy:
                 loss = loss + p
             if conductor.terminal == 0:
-                p_from, q_from = p_from + p, q_from + q
+                p_from = p_from + p
+                q_from = q_from + q
             elif conductor.terminal == 1:
-                p_to, q_to = p_to + p, q_to + q
-            if out.p.size and b < view.branches:
+                p_to = p_to + p
+                q_to = q_to + q
+            if out.p.size and is_shown:
                 scatter(out.p, row, branch.first + k, p + blank)
                 scatter(out.q, row, branch.first + k, q + blank)
                 scatter(out.i, row, branch.first + k, sqrt(squared) * conductor.ka + blank)
                 scatter(out.angle, row, branch.first + k, degrees_of(re, im) + blank)
-        if b < view.branches:
-            if extremes.loadings.size:
-                loadings = note_loading(extremes, b, use + blank, loadings)
-            if out.p_from.size:
-                scatter(out.p_from, row, b, p_from + blank)
-                scatter(out.q_from, row, b, q_from + blank)
-                scatter(out.p_to, row, b, p_to + blank)
-                scatter(out.q_to, row, b, q_to + blank)
+        if is_shown and extremes.loadings.size:
+            loadings = note_loading(extremes, b, use + blank, loadings)
+        if is_shown and out.p_from.size:
+            scatter(out.p_from, row, b, p_from + blank)
+            scatter(out.q_from, row, b, q_from + blank)
+            scatter(out.p_to, row, b, p_to + blank)
+            scatter(out.q_to, row, b, q_to + blank)
     scatter(out.summary, row, LOSS, loss + blank)
     write_loading_extremes(out.summary, row, loadings)
 
 
 @routine
 def _write_units(grid: Grid, view: View, work: Floats, blank: Real, out: Outputs, row: int) -> None:
+    """The power of each load and generator. Also sums their currents at the sources' buses."""
     scatter(out.summary, row, CURTAILED, follow_curves(grid, work) + blank)
     earth = len(grid.factors.inverse)
     for k in range(len(grid.demand.units)):
-        unit, p, q = grid.demand.units[k], blank, blank
+        unit = grid.demand.units[k]
+        p = q = blank
         for j in range(unit.first, unit.first + unit.legs):
             leg = grid.demand.legs[j]
             at_source = view.near_sources <= leg.a < earth or view.near_sources <= leg.b < earth
             if out.unit_p.size or at_source:
-                re, im = across(work, leg)
-                squared = re * re + im * im
+                across = voltage_between(work, leg.a, leg.b)
+                squared = across[0] * across[0] + across[1] * across[1]
                 g, b = admittance(grid, work, leg, squared)
-                p, q, re, im = p + g * squared, q + b * squared, g * re + b * im, g * im - b * re
+                p = p + g * squared
+                q = q + b * squared
+                re, im = current_of(g, b, across)
                 add_pair(work, grid.slots.currents + 2 * leg.a, re, im)
                 add_pair(work, grid.slots.currents + 2 * leg.b, -re, -im)
         if out.unit_p.size:
-            scatter(out.unit_p, row, k, p * unit.sign + 0.0)
+            scatter(out.unit_p, row, k, p * unit.sign + 0.0)  # adding 0 turns -0 into 0
             scatter(out.unit_q, row, k, q * unit.sign + 0.0)
 
 
@@ -145,54 +198,35 @@ def _write_units(grid: Grid, view: View, work: Floats, blank: Real, out: Outputs
 def _write_supply(
     grid: Grid, view: View, work: Floats, blank: Real, out: Outputs, row: int
 ) -> None:
-    """A stiff source's current is lost in rounding, so it comes from its node's other currents."""
+    """The power of each source.
+
+    A stiff source's own current is lost in rounding, so the sum of its node's other currents
+    stands in. Only where sources share a node must each one's come from its impedance.
+    """
     for column in range(out.supply.shape[-1]):
         scatter(out.supply, row, column, blank)
     for k in range(len(grid.demand.feeds)):
         feed = grid.demand.feeds[k]
         re, im = pair(work, grid.slots.currents + 2 * feed.place)
-        v_re, v_im = pair(work, 2 * feed.place)
         if not feed.alone:
             branch = view.wiring.branches[view.sources + feed.source]
-            re, im = _current(view, work, branch, feed.conductor - branch.first)
-            re = get(work, grid.slots.feeds + 2 * k) - re
-            im = get(work, grid.slots.feeds + 2 * k + 1) - im
-        for part, power in enumerate((v_re * re + v_im * im, v_im * re - v_re * im)):
+            driven = pair(work, grid.slots.feeds + 2 * k)
+            taken = _current_into(view, work, branch, feed.conductor - branch.first)
+            re = driven[0] - taken[0]
+            im = driven[1] - taken[1]
+        for part, power in enumerate(power_of(voltage(work, feed.place), (re, im))):
             column = 2 * feed.source + part
             scatter(out.supply, row, column, gather(out.supply, row, column) + power)
-
-
-@routine
-def _write_voltage_summary(
-    view: View, work: Floats, blank: Real, extremes: RunningExtremes, summary: Floats, row: int
-) -> None:
-    """The lowest and highest voltage are those of phases to earth. Limits apply to the pairs."""
-    so_far = no_voltages_yet(blank)
-    for k in range(len(view.nodes)):
-        if view.nodes[k].kind == PHASE:
-            re, im = pair(work, 2 * view.nodes[k].place)
-            so_far = note_voltage(extremes, k, re * re + im * im + blank, so_far)
-    lowest, highest, _, _ = so_far
-    for k in range(len(extremes.pairs)):
-        nodes = extremes.pairs[k]
-        re, im = pair(work, 2 * view.nodes[np.uint64(nodes.first)].place)
-        if nodes.second >= 0:
-            other_re, other_im = pair(work, 2 * view.nodes[np.uint64(nodes.second)].place)
-            re = re - other_re
-            im = im - other_im
-        v = (re * re + im * im) * nodes.per_nominal_squared + blank
-        so_far = note_voltage(extremes, len(view.nodes) + k, v, so_far)
-    _, _, under, over = so_far
-    write_voltage_extremes(summary, row, (lowest, highest, under, over))
 
 
 @routine
 def _write(
     grid: Grid, view: View, work: Floats, out: Outputs, extremes: RunningExtremes, row: int
 ) -> None:
-    blank, zero = where(gather(out.outcome, row, 0) == CONVERGED, 0.0, np.nan), spread(work, 0.0)
-    for j in range(grid.factors.kept - 1, -1, -1):
-        re, im = from_later(grid.factors, work, j, zero, zero)
+    blank = where(gather(out.outcome, row, 0) == CONVERGED, 0.0, np.nan)
+    zero = spread(work, 0.0)
+    for j in range(grid.factors.kept - 1, -1, -1):  # the unloaded nodes, which no step visits
+        re, im = less_later_voltages(grid.factors, work, j, zero, zero)
         put_pair(work, 2 * j, re, im)
     if out.vm.size:
         _write_voltages(grid, view, work, blank, out, row)
@@ -203,25 +237,26 @@ def _write(
         _write_units(grid, view, work, blank, out, row)
         _write_supply(grid, view, work, blank, out, row)
         for slot in range(grid.slots.currents + 2 * grid.factors.kept, grid.slots.powers):
-            put(work, slot, 0.0)
+            put(work, slot, 0.0)  # a step expects the currents to be clear
 
 
-@kernel("the nodal solver")
+@kernel(TOPIC)
 def run_rows(
     grid: Grid,
     view: View,
     work: Floats,
-    given: tuple[Scenario, Floats],
+    inputs: tuple[Scenario, Floats],
     results: tuple[Outputs, RunningExtremes],
     stopping: Stopping,
     task: int,
 ) -> None:
-    """SOLVE the scenarios from the start that is given with them, WRITE their results, or both.
+    """SOLVE the scenarios from the start that comes with them, WRITE their results, or both.
 
     To do only one of the two, they must fit into the lanes at once. In between, the caller may
     change the work array and the outcomes.
     """
-    (scenario, start), (out, extremes) = given, results
+    scenario, start = inputs
+    out, extremes = results
     for row in range(0, len(out.outcome) if work.ndim == 2 else 1, WIDTH):
         if task & SOLVE:
             valid = read_scenario(grid, work, scenario, row, start)

@@ -1,0 +1,134 @@
+"""What the nodal solver works out once for a network: its circuit, its controls and its start."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fastrlf.compiled.types import CONVERGED, Booleans, Complexes, Floats, Stopping
+from fastrlf.errors import listing, warn
+from fastrlf.network import UnbalancedNetwork
+from fastrlf.network.internal import AnyNetwork, bus_text
+from fastrlf.network.nominal import nominal_across
+from fastrlf.nodal.circuit import Circuit
+from fastrlf.nodal.controls.control_set import ControlSet
+from fastrlf.nodal.controls.inverters import drives_of
+from fastrlf.nodal.earthing import LooseStars
+from fastrlf.nodal.kernels.layout import DRIVE, NodeKind, Scenario
+from fastrlf.nodal.kernels.power_tangent import hold_unloaded
+from fastrlf.nodal.load_flow import LoadFlow, Settings
+from fastrlf.nodal.model import Model
+
+_ONE_STEP = Settings(Stopping(np.inf, 1), "", controls=False)
+# A node is a neutral if its voltage is below the first share of the highest at its bus, or below
+# the second share of the highest anywhere.
+_NEUTRAL_SHARE_OF_BUS = 0.25
+_NEUTRAL_SHARE_OF_ALL = 0.1
+
+
+class Prepared:
+    """All that the nodal solver keeps of a network. It holds no reference to it.
+
+    Attributes:
+        scenario: The network's own powers and source voltages.
+        start: The voltages of the kept places at which a solve starts, as pairs of floats.
+        unsupplied: The nodes that no source reaches.
+        lost_loads: And the loads there.
+    """
+
+    def __init__(self, net: AnyNetwork, model: Model) -> None:
+        def label(node: int) -> str:
+            return bus_text(net, node) if node < model.shown else "a junction"
+
+        self.model = model
+        self.controls = controls = ControlSet(net, model)
+        drives = drives_of(net, model)
+        self.circuit = circuit = Circuit(model, drives, controls.switched, controls.watched, label)
+        controls.connect(circuit)
+        self._floating = listing(map(label, circuit.floating), len(circuit.floating))
+        self.scenario = Scenario(*model.own, *model.generation)
+        self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
+        self.lost_loads = np.flatnonzero(~circuit.is_supplied[: model.load_count])
+        self.stars = LooseStars()
+
+        self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
+        if model.start is not None:
+            self.start = self._start_with_held_voltages(model.start)
+            return
+        linear = self._linear_solution(circuit)
+        self.start = linear.voltages()
+        has_several_nodes_a_bus = len(model.node_bus) > model.node_bus.max() + 1
+        if has_several_nodes_a_bus and isinstance(net, UnbalancedNetwork):
+            self._find_neutrals(linear.write(CONVERGED, voltages=True).vm)
+            self._set_nominal_voltages()
+            self.stars = LooseStars.find(net, circuit)
+            demand = circuit.grid.demand._replace(stars=self.stars.records)
+            circuit.grid = circuit.grid._replace(demand=demand)
+
+    @property
+    def is_phase(self) -> Booleans:
+        """For each node, whether it is a live phase, and not a neutral or cut off."""
+        return self.circuit.view.nodes["kind"] == NodeKind.PHASE
+
+    @cached_property
+    def weak_pivots(self) -> int:
+        """How many pivots may turn at a sound solution. See `Circuit.weak_pivots`."""
+        return self.circuit.weak_pivots()
+
+    def no_load_phasors(self) -> Complexes:
+        """The voltage of each node without loads and generators. NaN where no source reaches."""
+        out = self._linear_solution(self.circuit.without_loads()).write(CONVERGED, voltages=True)
+        return np.asarray(out.vm * np.exp(1j * np.radians(out.va)))
+
+    def start_at(self, phasors: Complexes) -> Floats:
+        """A start with these voltages of the nodes, as far as they are given."""
+        start = self.start.view(complex).copy()
+        kept = self.circuit.grid.factors.kept
+        places = self.circuit.place[: len(phasors)]
+        is_usable = (places >= kept) & (places < self.circuit.count) & np.isfinite(phasors)
+        start[places[is_usable] - kept] = phasors[is_usable]
+        return start.view(float)
+
+    def warn_of_floating(self) -> None:
+        """Warn of the parts whose voltages to earth mean nothing."""
+        if self._floating:
+            warn(
+                f"the part of the network at {self._floating} has no path to earth, so its "
+                "voltages to earth are centred by convention; those between its conductors are "
+                "exact, as long as no load or generator there is connected to earth"
+            )
+
+    def _start_with_held_voltages(self, phasors: Complexes) -> Floats:
+        """No load, with each held voltage at its target and at the angle of these phasors."""
+        flow = LoadFlow(self, _ONE_STEP)
+        flow.frozen_steps(self.scenario, self.start_at(phasors), most=0)
+        hold_unloaded(flow.grid, flow.matrix, flow.work, flow.tangent)
+        return flow.voltages()
+
+    def _linear_solution(self, circuit: Circuit) -> LoadFlow:
+        """A load flow at the voltages that a circuit has with each load as its y0."""
+        flow = LoadFlow(self, _ONE_STEP)
+        flow.circuit = circuit
+        no_drives = circuit.grid.demand._replace(drives=np.zeros(0, DRIVE))
+        flow.grid = circuit.grid._replace(demand=no_drives)
+        flow.frozen_steps(self.scenario, np.zeros_like(self.start))
+        return flow
+
+    def _find_neutrals(self, vm: Floats) -> None:
+        bus = self.model.node_bus
+        highest_of_bus = np.zeros(len(vm))
+        np.fmax.at(highest_of_bus, bus, vm)
+        floor = _NEUTRAL_SHARE_OF_ALL * min(highest_of_bus.max(), 1)
+        is_low = vm < np.maximum(_NEUTRAL_SHARE_OF_BUS * highest_of_bus[bus], floor)
+        self.circuit.view.nodes["kind"][is_low] = NodeKind.NEUTRAL
+
+    def _set_nominal_voltages(self) -> None:
+        """Put each drive that senses across its legs on the nominal voltage between their nodes."""
+        model = self.model
+        drives = self.circuit.grid.demand.drives
+        senses_across = drives["to_earth"] == 0
+        if not senses_across.any():
+            return
+        phasors = self.no_load_phasors() / model.own.source_vm.max()
+        nominal = nominal_across(phasors, model.node_bus, model.legs)
+        mean_nominal = np.add.reduceat(nominal, model.units["first"]) / model.units["legs"]
+        drives["per_vm"] /= np.where(senses_across, mean_nominal[drives["unit"]], 1.0)
