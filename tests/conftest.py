@@ -24,6 +24,7 @@ settings.load_profile("seeded")
 # These start other processes, or wait for pandapower's and Dask's own work.
 SLOW = (
     "adapters/test_pandapower",
+    "adapters/test_pandapower_dispatch",
     "adapters/test_pandapower_nets",
     "adapters/test_pandapower_phases",
     "adapters/test_pandapower_series",

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fastrlf.compiled.types import CONVERGED, Booleans, Complexes, Floats, Stopping
+from fastrlf.compiled.types import CONVERGED, Array, Booleans, Complexes, Floats, Stopping
 from fastrlf.errors import listing, warn
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork, bus_text
@@ -79,7 +79,7 @@ class Prepared:
         out = self._linear_solution(self.circuit.without_loads()).write(CONVERGED, voltages=True)
         return np.asarray(out.vm * np.exp(1j * np.radians(out.va)))
 
-    def start_at(self, phasors: Complexes) -> Floats:
+    def start_at(self, phasors: Array) -> Floats:
         """A start with these voltages of the nodes, as far as they are given."""
         start = self.start.view(complex).copy()
         kept = self.circuit.grid.factors.kept

@@ -11,7 +11,7 @@ from fastrlf.network import Control, Storage
 from fastrlf.network.controls import custom_controls, is_custom
 from fastrlf.network.internal import AnyNetwork, voltage_ids
 from fastrlf.network.loads import warn_unsupplied
-from fastrlf.network.states import at_rest, row_for
+from fastrlf.network.states import at_rest, control_states, row_for
 from fastrlf.options import Options
 from fastrlf.result import Result
 from fastrlf.result.batch import BatchArrays, as_batch_row, merge_rows
@@ -163,7 +163,7 @@ def settle_scenarios(
             unsupplied.update(reach_of(result.network).unsupplied.tolist())
             most_lost_mw = max(most_lost_mw, result.unsupplied_mw)
         else:  # a failed scenario leaves the controls as they were
-            part["control_state"] = at_rest(net)["control_state"][None]
+            part["control_state"] = control_states(net)[None]
         merge_rows(arrays, scenarios.count, np.array([row]), part)
         if is_series:
             state = result.final_network if result.converged else net

@@ -79,7 +79,7 @@ class Regulators(ControlGroup[TapRegulator]):
         against_mode = np.where(is_reversed, -1, 1) * reading.power.real
         is_wanted = self._can_reverse & (against_mode > self.settings.reverse_mw)
         delay_s = np.where(is_wanted, self.settings.reverse_delay_s, np.inf)
-        return Wish(delay_s, memory=1.0 * ~is_reversed)
+        return Wish(delay_s, memory=np.where(is_reversed, 0.0, 1.0))
 
     def _compensated_vm(self, reading: Reading, is_reversed: Booleans) -> Floats:
         """The voltage at the far end of the line that each regulator makes up for."""
