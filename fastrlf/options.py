@@ -6,7 +6,7 @@ from fastrlf import checks
 from fastrlf.compiled.types import CONVERGED, HUNTING, ITERATION_LIMIT, Stopping
 from fastrlf.errors import InputError
 
-RETRACTIONS = ("qe2", "qe1", "bfm")  # in the order of the kernels' codes
+RETRACTIONS = ("qe2", "qe1", "bfm")
 LINEAR_SOLVERS = ("tree", "superlu", "cholmod")
 
 

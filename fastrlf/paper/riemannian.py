@@ -1,10 +1,11 @@
 """The proposed approximate Newton method, Riemannian Newton, gradient descent and the sweep.
 
-They differ in their direction and in whether they search along it. kernels.descent iterates,
+They differ in their direction and in whether they search along it. `kernels.descent` iterates,
 and comes back here only for a direction that needs a sparse factorisation.
 """
 
-from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,71 +13,108 @@ from fastrlf.compiled.types import BAD_PIVOT, ITERATION_LIMIT, RUNNING, Floats
 from fastrlf.options import DEFAULT, Options
 from fastrlf.paper.curvature import newton_direction
 from fastrlf.paper.kernels.descent import descend
-from fastrlf.paper.kernels.layout import BFM, GIVEN, GRADIENT, SWEEP, TREE, Search
+from fastrlf.paper.kernels.layout import HISTORY_COLUMNS, Direction, Retraction, Search
 from fastrlf.paper.linear import SingularError, SparseSolver
-from fastrlf.paper.problem import Workspace
+from fastrlf.paper.workspace import Workspace
 
-Ending = tuple[int, int, Floats]  # status, iterations, and rows of history
-
-GRADIENT_STEP_ON_BFM = 4.5
+_GRADIENT_STEP_ON_BFM = 4.5  # the paper's first step
 _BRANCH_STEPS_A_CALL = 200_000  # between two chances for Ctrl-C
+_ONE_PROPOSED_STEP = Options(max_iter=1)
 
 
-def _sparse_direction(space: Workspace, library: str) -> Callable[[Floats], Floats]:
-    """The proposed direction by a sparse solver. R_BFM needs no direction for the injections."""
+class Ending(NamedTuple):
+    """How a method's iteration ended."""
 
-    def direction(x: Floats) -> Floats:
-        if not solver:
-            solver.append(space.sparse_solver(library))
-        space.linearize(x)
-        step = solver[0].direction(space.problem, space.scratch)
-        return np.concatenate([step, np.zeros(space.size - len(step))])
-
-    solver: list[SparseSolver] = []
-    return direction
+    code: int
+    iterations: int
+    history: Floats  # (iterations + 1, HISTORY_COLUMNS); it may lack rows if none was asked for
 
 
-def minimize(space: Workspace, options: Options, x: Floats, starting: bool = False) -> Ending:
-    """Move x to a solution. With `starting`, take full steps and the start's retraction."""
-    method, kind = options.method, space.start_retraction if starting else space.kind
-    source = {"gradient": GRADIENT, "sweep": SWEEP}.get(method, GIVEN)
+class _SparseDirections:
+    """The directions of one solve that need a sparse factorisation."""
+
+    def __init__(self, space: Workspace, options: Options) -> None:
+        self._space = space
+        self._options = options
+
+    @cached_property
+    def _solver(self) -> SparseSolver:
+        return self._space.sparse_solver(self._options.linear_solver)
+
+    def at(self, x: Floats) -> Floats:
+        """Newton's direction or the proposed one. If there is none it is NaN, which stalls."""
+        space = self._space
+        try:
+            if self._options.method == "newton":
+                return newton_direction(space, x)
+            space.linearize(x)
+            direction = self._solver.direction(space.problem, space.scratch)
+        except SingularError:
+            return np.full(space.size, np.nan)
+        # R_BFM works the injections out, so they need no direction.
+        return np.concatenate([direction, np.zeros(space.size - len(direction))])
+
+
+def _direction_of(space: Workspace, options: Options) -> Direction:
     if options.linear_solver == "tree" and space.is_plain:
-        source = TREE
-    given = _sparse_direction(space, options.linear_solver)
-    if method == "newton":
-        given = lambda x: newton_direction(space, x)  # noqa: E731
-    search = method in ("approx-newton", "gradient") and not starting
-    step = GRADIENT_STEP_ON_BFM if method == "gradient" and kind == BFM else 1.0
-    code, done, rows, direction = RUNNING, 0, list[Floats](), np.zeros(space.size)
-    while True:
-        now = GIVEN if code == BAD_PIVOT else source  # SuperLU pivots, so it takes that step
-        budget = 1 if now == GIVEN else 1 + _BRANCH_STEPS_A_CALL // space.count
-        budget = min(budget, options.max_iter - done)
-        if now == GIVEN:
-            try:
-                direction = given(x)
-            except SingularError:
-                direction = np.full(space.size, np.nan)  # no step along it is accepted
-        history = np.full(((budget + 1) * options.history, 4), np.nan)
-        how = Search(now, kind, step, search, options.tol, budget)
-        tree = space.plan, space.work
-        code, count = descend(space.problem, tree, space.scratch, how, x, direction, history)
-        rows.append(history[bool(rows) : count + 1])
-        done += count
-        if code == RUNNING and done == options.max_iter:
+        return Direction.TREE
+    if options.method == "gradient":
+        return Direction.GRADIENT
+    if options.method == "sweep":
+        return Direction.SWEEP
+    return Direction.FROM_CALLER
+
+
+def _iterate(
+    space: Workspace, options: Options, x: Floats, retraction: Retraction, backtracks: bool
+) -> Ending:
+    """Call the kernel until it ends, or has made `options.max_iter` iterations in all."""
+    is_gradient_on_bfm = options.method == "gradient" and retraction is Retraction.BFM
+    first_step = _GRADIENT_STEP_ON_BFM if is_gradient_on_bfm else 1.0
+    usual_source = _direction_of(space, options)
+    sparse_directions = _SparseDirections(space, options)
+    direction = np.zeros(space.size)
+    histories: list[Floats] = []
+    iterations = 0
+    code = RUNNING
+    while code in (RUNNING, BAD_PIVOT):
+        # SuperLU swaps rows, so it takes a step at which the tree met a bad pivot.
+        source = Direction.FROM_CALLER if code == BAD_PIVOT else usual_source
+        if source is Direction.FROM_CALLER:
+            direction = sparse_directions.at(x)
+            budget = 1
+        else:
+            budget = 1 + _BRANCH_STEPS_A_CALL // space.branch_count
+        budget = min(budget, options.max_iter - iterations)
+
+        search = Search(source, retraction, first_step, backtracks, options.tol, budget)
+        history = np.full((budget + 1 if options.history else 0, HISTORY_COLUMNS), np.nan)
+        code, made = descend(
+            space.problem, space.plan, space.work, space.scratch, search, x, direction, history
+        )
+        first_new_row = 1 if histories else 0  # a later call starts where the last one ended
+        histories.append(history[first_new_row : made + 1])
+        iterations += made
+        if code == RUNNING and iterations == options.max_iter:
             code = ITERATION_LIMIT
-        if code not in (RUNNING, BAD_PIVOT):
-            return code, done, np.concatenate(rows)
+    return Ending(code, iterations, np.concatenate(histories))
+
+
+def minimize(space: Workspace, options: Options, x: Floats) -> Ending:
+    """Move x to a solution, in place, by the method that the options name."""
+    backtracks = options.method in ("approx-newton", "gradient")
+    return _iterate(space, options, x, space.retraction, backtracks)
 
 
 def start_point(space: Workspace, options: Options, earlier: Floats | None = None) -> Floats:
-    """The flat start, the warm start, or a start from an earlier solution.
+    """The flat start, the warm start, or a start from an earlier iterate's rows of a, b and v.
 
     The warm start is one full step of the proposed method from the flat one, which solves
     LinDistFlow. If that reaches no positive voltages, the flat start is kept. The proposed
     method takes the same step from an earlier solution, to meet the present loads.
     """
-    x, proposed = space.start(earlier), options.method == DEFAULT.method
-    if space.count and not options.flat and (earlier is None or proposed):
-        minimize(space, Options(max_iter=1), x, starting=True)
+    x = space.flat_point() if earlier is None else space.point_at(earlier)
+    takes_step = not options.flat and (earlier is None or options.method == DEFAULT.method)
+    if takes_step and space.branch_count:
+        _iterate(space, _ONE_PROPOSED_STEP, x, space.start_retraction, backtracks=False)
     return x

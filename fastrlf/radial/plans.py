@@ -1,142 +1,143 @@
-"""Lay a forest out for the kernels: whole, or reduced to the nodes that matter."""
+"""Lay a forest out for the kernels: the parts of its work array, and its blocks of nodes."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from fastrlf.compiled.types import WIDTH, Array, Floats
-from fastrlf.radial.kernels import layout
-from fastrlf.radial.kernels.contraction import contract
-from fastrlf.radial.kernels.layout import POINT, Blocks, Plan
-from fastrlf.radial.kernels.warm_start import factorize
+from fastrlf.radial.borders import Borders
+from fastrlf.radial.kernels.layout import (
+    INJECTION,
+    POINT,
+    RECOVERY,
+    SPINE_SLOTS,
+    Blocks,
+    Extras,
+    Plan,
+)
 
-# A reduction must pay for its preparation and for the recovery of the voltages it removed.
-_FEWEST_NODES = 200
-_MOST_KEPT = 0.8
+# Blocks pay for their preparation only in a large tree, and if they hold enough of its nodes.
 _FEWEST_BLOCKS = 32
+_LEAST_SHARE_IN_BLOCKS = 0.5
 
-_NO_RECOVERY = np.zeros(0, layout.RECOVERY)
-
-
-def _gradient_bound(nodes: Array, roots: int) -> float:
-    """|grad f| <= 2 |A| sqrt(f), and no row or column of A sums to more than this."""
-    children = int(np.bincount(nodes["parent"] + 1)[roots + 1 :].max(initial=0))
-    values = np.abs(nodes.view(float).reshape(len(nodes), -1)[:, 2:6].T, order="C")
-    z2, k, g, b = values.max(axis=1).tolist()
-    return 2 * ((children + 2) * k + (3 * math.sqrt(z2) + z2) / float(values[1].min()) + g + b)
+_NO_RECOVERY = np.zeros(0, RECOVERY)
 
 
 def make_plan(
-    nodes: Array, roots: int, node_of: Array, generation: Floats, base_mva: float, extra_slots: int
+    nodes: Array,
+    roots: int,
+    node_of: Array,
+    generation: Floats,
+    per_mva: float,
+    extra_slots: int = 0,
 ) -> Plan:
-    """`generation` has rows of p and q by node. A point gets `extra_slots` for Extras."""
+    """The plan of a forest.
+
+    Args:
+        nodes: Its NODE records, of which the first `roots` are sources.
+        node_of: The node of each bus.
+        generation: (2, nodes) of constant p and q, per unit.
+        per_mva: One over the base.
+        extra_slots: How many slots `Extras` needs in each point.
+    """
     count = len(nodes)
-    loaded = np.zeros(count + 1, bool)
-    loaded[node_of] = True
-    special = (~loaded[:count] | generation.any(axis=0)).nonzero()[0]
-    injections = np.zeros(len(special), layout.INJECTION)
-    if len(special):
-        injections["p"], injections["q"] = generation[:, special]
-        injections["node"], injections["loaded"] = special, loaded[special]
-    point = POINT * (count + 1) + extra_slots
-    ring = 2 * point + 2 * (count + 1)
-    ring_size = 1 << int((np.arange(count) - nodes["parent"]).max()).bit_length()
-    factors = np.zeros(0 if extra_slots else count, layout.WARM)
-    if len(factors) and not factorize(nodes, roots, factors):
-        factors = factors[:0]
+    with_spare = count + 1
+    point_size = POINT * with_spare + extra_slots
+    loads = 2 * point_size
+    ring = loads + 2 * with_spare
+    # No two nodes that wait for their turn at once lie further apart than a child and its parent.
+    furthest_parent = int((np.arange(count) - nodes["parent"]).max())
+    ring_places = 1 << furthest_parent.bit_length()
     return Plan(
         nodes=nodes,
         node_of=node_of,
-        inputs=np.arange(len(node_of), dtype=np.int32),
-        injections=injections,
-        factors=factors,
+        buses_read=np.arange(len(node_of), dtype=np.int32),
+        injections=_injections(node_of, generation),
         recovery=_NO_RECOVERY,
         roots=roots,
-        per_mva=1.0 / base_mva,
+        per_mva=per_mva,
         gradient_bound=_gradient_bound(nodes, roots),
-        point_size=point,
-        loads=2 * point,
+        point_size=point_size,
+        loads=loads,
         ring=ring,
-        ring_mask=ring_size - 1,
-        size=ring + max(4 * ring_size, 4 * WIDTH),
+        ring_mask=ring_places - 1,
+        size=ring + 4 * max(ring_places, WIDTH),  # the outputs stage four tiles in the ring
     )
+
+
+def _injections(node_of: Array, generation: Floats) -> Array:
+    """A record for each node whose net load is not simply the load of a bus."""
+    count = generation.shape[1]
+    has_load = np.zeros(count + 1, bool)
+    has_load[node_of] = True
+    nodes = (~has_load[:count] | generation.any(axis=0)).nonzero()[0]
+    injections = np.zeros(len(nodes), INJECTION)
+    if len(nodes):
+        injections["p"], injections["q"] = generation[:, nodes]
+        injections["node"] = nodes
+        injections["has_load"] = has_load[nodes]
+    return injections
+
+
+def _gradient_bound(nodes: Array, roots: int) -> float:
+    """A factor that bounds |grad f| by sqrt(f).
+
+    For the linear equations A u = b, |grad f| <= 2 |A| sqrt(f). And |A| is at most the largest
+    sum of a row or column, for which the largest value of each coefficient will do.
+    """
+    most_children = int(np.bincount(nodes["parent"] + 1)[roots + 1 :].max(initial=0))
+    sizes = np.abs([nodes["z2"], nodes["k"], nodes["g"], nodes["b"]])
+    z2, k, g, b = sizes.max(axis=1).tolist()
+    least_k = float(nodes["k"].min())
+    return 2 * ((most_children + 2) * k + (3 * math.sqrt(z2) + z2) / least_k + g + b)
+
+
+def make_extras(plan: Plan, shares: Array, borders: Borders) -> Extras:
+    """Lay out what borders and voltage-dependent loads need. No reactive limit is enforced."""
+    border_count = len(borders.records)
+    row_width = WIDTH * (border_count // WIDTH + 1)
+    pinned = plan.size
+    slopes = pinned + border_count
+    spine_slots = slopes + 2 * len(plan.nodes)
+    traces = spine_slots + SPINE_SLOTS * len(borders.spine)
+    return Extras(
+        shares=shares,
+        borders=borders.unlimited,
+        spine=borders.spine,
+        vm_gaps=POINT * (len(plan.nodes) + 1),
+        powers=plan.point_size - border_count,
+        pinned=pinned,
+        slopes=slopes,
+        spine_slots=spine_slots,
+        traces=traces,
+        matrix=traces + 2 * row_width * len(borders.spine),
+        row_width=row_width,
+        release_rounds=0,
+    )
+
+
+def work_size_with(extras: Extras) -> int:
+    """The slots of a work array that has room for these extras, whose matrix comes last."""
+    return extras.matrix + extras.row_width * (len(extras.borders) + 1)
 
 
 def blocks_of(plan: Plan) -> Blocks | None:
-    """None if too few of its nodes lie side by side."""
-    count, parents = len(plan.nodes) // WIDTH, plan.nodes["parent"]
-    if count < _FEWEST_BLOCKS:
+    """The blocks of a forest, or None if they would not pay."""
+    parents = plan.nodes["parent"]
+    group_count = len(parents) // WIDTH
+    if group_count < _FEWEST_BLOCKS:
         return None
-    firsts, is_block = WIDTH * np.arange(count), np.zeros(count + 2, bool)
-    is_block[1:-1] = np.maximum.reduceat(parents[: WIDTH * count], firsts) < firsts
-    is_block[: 1 + math.ceil(plan.roots / WIDTH)] = False
-    if 2 * np.count_nonzero(is_block) < count:
+    # A group of WIDTH nodes is a block if it has no source, and all its parents come before it.
+    grouped = WIDTH * group_count
+    firsts = np.arange(0, grouped, WIDTH)
+    is_block = (np.maximum.reduceat(parents[:grouped], firsts) < firsts) & (firsts >= plan.roots)
+    if np.count_nonzero(is_block) < _LEAST_SHARE_IN_BLOCKS * group_count:
         return None
-    edges = WIDTH * (is_block[1:] != is_block[:-1]).nonzero()[0]
-    edges = np.concatenate([[plan.roots], edges, [len(parents)] * 2])
-    nodes, factors = (
-        each[: WIDTH * count].view(float).reshape(-1, WIDTH, each.itemsize // 8).swapaxes(1, 2)
-        for each in (plan.nodes, plan.factors)
-    )
+
+    # Single nodes and blocks take turns at these edges. The last run has no blocks.
+    padded = np.concatenate([[False], is_block, [False]])
+    turns = WIDTH * (padded[1:] != padded[:-1]).nonzero()[0]
+    edges = np.concatenate([[plan.roots], turns, [len(parents), len(parents)]])
     runs = np.column_stack([edges[:-1:2], edges[1::2], edges[2::2]])
-    return Blocks(runs, nodes.ravel(), factors.ravel(), POINT * parents)
-
-
-class Reduction(NamedTuple):
-    """A plan without the unloaded nodes. It holds for loads that leave them empty."""
-
-    plan: Plan
-    removed: Array  # for each bus, whether it is left out
-    recovery: Array  # for each node of the whole forest
-    parts: Array
-    blocks: Blocks | None = None
-
-    def holds_for(self, p: Floats, q: Floats) -> bool:
-        return not (np.logical_or(p, q) & self.removed).any()
-
-    def expand(self, whole: Plan, work: Floats, point: int) -> Floats:
-        """A work array of the whole forest, whose first point is this solution."""
-        found, count, sources = self.recovery, len(whole.nodes), 2 * whole.roots
-        own = point + POINT * found["node"]
-        t = work[own + layout.A] - 1j * work[own + layout.B]
-        voltage, current = found["c"] - found["d"] * t, self.parts["e"] + self.parts["f"] * t
-        ratio = current / (voltage + (whole.nodes["r"] + 1j * whole.nodes["x"]) * current)
-        state = np.zeros(whole.size)
-        rows = state[: POINT * count].reshape(count, POINT)
-        rows[:, layout.A], rows[:, layout.B] = ratio.real, -ratio.imag
-        v_parent = work[point + POINT * found["parent"] + layout.V]
-        rows[:, layout.V] = v_parent * (voltage.real**2 + voltage.imag**2)
-        state[whole.loads :][:sources] = work[self.plan.loads :][:sources]
-        return state
-
-
-def reduce_plan(whole: Plan, p: Floats, q: Floats, generation: Floats) -> Reduction | None:
-    """The reduction of a radial network for the buses that these loads leave empty, if it pays."""
-    count = len(whole.nodes)
-    if count < _FEWEST_NODES:
-        return None
-    kept = np.append(generation.any(axis=0), False)
-    kept[whole.node_of[np.logical_or(p, q)]] = kept[: whole.roots] = True
-    if np.count_nonzero(kept) > _MOST_KEPT * count:
-        return None
-    parts, nodes = np.zeros(count, layout.PART), np.zeros(count, layout.NODE)
-    parts["kept"], recovery = kept[:count], np.zeros(count + 1, layout.RECOVERY)
-    size = contract(whole.nodes, whole.roots, parts, nodes, recovery)
-    if size > _MOST_KEPT * count:
-        return None
-    recovery["node"][count] = recovery["parent"][count] = size
-    kept[:count], kept[count] = parts["kept"], False
-    place = np.where(kept, recovery["node"], np.int32(size))
-    moved = np.zeros((2, size + 1))
-    moved[:, place[:count]] = generation
-    node_of = place[whole.node_of]
-    plan = make_plan(
-        nodes[:size].copy(), whole.roots, node_of, moved[:, :size], 1 / whole.per_mva, 0
-    )
-    plan = plan._replace(
-        inputs=plan.inputs[node_of < size],
-        recovery=recovery.take(whole.node_of),
-        per_mva=whole.per_mva,
-    )
-    return Reduction(plan, node_of == size, recovery[:count], parts, blocks_of(plan))
+    by_field = plan.nodes[:grouped].view(float).reshape(group_count, WIDTH, -1).swapaxes(1, 2)
+    return Blocks(runs, by_field.ravel(), parent_slots=POINT * parents)

@@ -50,8 +50,10 @@ def approximate(
         raise UnsupportedError(f"approximate cannot handle {reason}; use solve")
     inputs = inputs_of(net, p_load_mw, q_load_mvar)
     tree = tree_of(net)
-    if tree.borders.first:
-        raise UnsupportedError(f"{tree.borders.first}, which approximate cannot handle; use solve")
+    if tree.borders.example:
+        raise UnsupportedError(
+            f"{tree.borders.example}, which approximate cannot handle; use solve"
+        )
     found = run(net, inputs, _FROZEN._replace(max_iter=int(kind == "one-step")))
     if found.code == STALLED:
         raise ConvergenceError(

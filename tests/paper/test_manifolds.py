@@ -6,18 +6,19 @@ from hypothesis import given, settings
 
 from fastrlf.manifolds import BFM, QE
 from fastrlf.paper.kernels import branch_flow, projection
-from fastrlf.paper.kernels.layout import QE2
-from fastrlf.paper.problem import Workspace
+from fastrlf.paper.kernels.layout import Retraction
+from fastrlf.paper.workspace import Workspace
 from fastrlf.radial.tree import tree_of
 from tests.support import random_network, seeds
 
-pytestmark = pytest.mark.parametrize("kind", ["qe2", "qe1", "bfm"])
+every_manifold = pytest.mark.parametrize("kind", ["qe2", "qe1", "bfm"])
 few = settings(max_examples=15)
 
 
 def setting(kind, seed):
     """A network, its manifold, a point away from the solution, and two unit tangent vectors."""
-    net, rng = random_network(seed), np.random.default_rng(seed)
+    net = random_network(seed)
+    rng = np.random.default_rng(seed)
     manifold = BFM(net) if kind == "bfm" else QE(net, retraction=kind)
     point = manifold.start()
     point = manifold.retraction(point, manifold.projection(point, rng.normal(0, 0.05, len(point))))
@@ -29,7 +30,9 @@ def equations(net, kind, point):
     """The cone of each branch, and on BFM the balances and the voltage drop too."""
     nodes = tree_of(net).nodes[1:]
     p, q, current, v, *injections = point.reshape(-1, len(nodes))
-    parent, r, x, a2 = nodes["parent"], nodes["r"], nodes["x"], 1 / nodes["k"]
+    parent = nodes["parent"]
+    r, x = nodes["r"], nodes["x"]
+    a2 = 1 / nodes["k"]  # the squared tap
     v_i = np.r_[net.source_vm_pu**2, v][parent]
     cone = v_i * current - p**2 - q**2
     if kind != "bfm":
@@ -47,6 +50,7 @@ def derivative(function, h=1e-5):
     return (function(h) - function(-h)) / (2 * h)
 
 
+@every_manifold
 @few
 @given(seed=seeds)
 def test_retractions_land_on_the_manifold_and_are_centred_and_rigid(kind, seed):
@@ -59,6 +63,7 @@ def test_retractions_land_on_the_manifold_and_are_centred_and_rigid(kind, seed):
     )
 
 
+@every_manifold
 @few
 @given(seed=seeds)
 def test_the_projection_is_the_dense_one(kind, seed):
@@ -72,6 +77,7 @@ def test_the_projection_is_the_dense_one(kind, seed):
     np.testing.assert_allclose(manifold.projection(point, vector), expected, atol=1e-10)
 
 
+@every_manifold
 @few
 @given(seed=seeds)
 def test_gradient_and_hessian_match_finite_differences(kind, seed):
@@ -84,27 +90,29 @@ def test_gradient_and_hessian_match_finite_differences(kind, seed):
     assert product @ other == pytest.approx(manifold.hessian(point, other) @ vector)
 
 
+@every_manifold
 def test_a_step_to_no_voltage_gives_nan(kind):
     _, manifold, point, *_ = setting(kind, 1)
     step = np.full(len(point), np.nan) if kind == "bfm" else -2 * point
     assert np.isnan(manifold.retraction(point, step)).all()
 
 
-def test_the_gradient_with_borders_matches_finite_differences(kind):
-    rng = np.random.default_rng(len(kind) + ord(kind[-1]))
-    net = random_network(rng.integers(99), 15, loops=2, pv=2, sources=2, zip_loads=True)
-    space = Workspace(net, tree_of(net).own, QE2)
-    space.problem.pinned[-1] = 0.1
+@pytest.mark.parametrize("seed", range(3))
+def test_the_gradient_with_borders_matches_finite_differences(seed):
+    rng = np.random.default_rng(seed)
+    net = random_network(seed, 15, loops=2, pv=2, sources=2, zip_loads=True)
+    space = Workspace(net, tree_of(net).own, Retraction.QE2)
+    problem = space.problem
+    scratch = space.scratch
+    problem.pinned[-1] = 0.1
 
-    def moved(x, step):
-        return branch_flow.retract(
-            space.problem, QE2, x, step, 1.0, space.scratch
-        ), space.scratch.trial.copy()
+    def cost_after(x, step):
+        return branch_flow.retract(problem, Retraction.QE2, x, step, 1.0, scratch)
 
-    point = moved(space.start(), rng.normal(0, 0.05, space.size))[1]
+    cost_after(space.flat_point(), rng.normal(0, 0.05, space.size))
+    point = scratch.trial.copy()
     vector = rng.normal(size=space.size)
-    projection.project(space.problem, QE2, point, vector, space.scratch)
-    projection.gradient(space.problem, QE2, point, space.scratch)
-    assert space.scratch.gradient @ vector == pytest.approx(
-        derivative(lambda t: moved(point, t * vector)[0])
-    )
+    projection.project(problem, Retraction.QE2, point, vector, scratch)
+    projection.gradient(problem, Retraction.QE2, point, scratch)
+    slope = derivative(lambda t: cost_after(point, t * vector))
+    assert scratch.gradient @ vector == pytest.approx(slope)

@@ -1,30 +1,55 @@
 """The branch flow model in the paper's variables: its residual, Jacobian and retractions.
 
-For J branches a point is x = (P, Q, l, v), each of length J, followed on the BFM manifold by
-the injections (p, q), and on the QE manifold by the power of each border.
+`layout` describes a point x. Here j counts the branches, and i is the branch that feeds branch j.
 """
 
 import math
+from typing import NamedTuple
 
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.types import Floats
 from fastrlf.paper.kernels.layout import (
-    BFM,
+    ANGLE,
+    ANGLE_BY_P,
+    ANGLE_BY_Q,
+    ANGLE_BY_V_PARENT,
+    BLOCK_COLUMNS,
     COL_L,
     COL_P,
     COL_Q,
     COL_V,
     COL_V_PARENT,
-    QE1,
+    LINEAR_ROWS,
     ROW_CONE,
     ROW_DROP,
     ROW_P,
     ROW_Q,
+    TOPIC,
     Problem,
+    Retraction,
     Scratch,
 )
 from fastrlf.radial.kernels.equations import angle_slopes, angle_step, cone, far_voltage
-from fastrlf.radial.kernels.layout import LOOP_P, LOOP_Q, PV
+from fastrlf.radial.kernels.layout import BorderKind
+
+
+class Variables(NamedTuple):
+    """Views of the parts of a point or a tangent vector, with an entry for each branch."""
+
+    p: Floats
+    q: Floats
+    current: Floats  # l
+    v: Floats
+    rest: Floats  # the injections on BFM, or the borders' powers on QE
+
+
+class Equations(NamedTuple):
+    """Views of the parts of a residual."""
+
+    p: Floats
+    q: Floats
+    drop: Floats
+    borders: Floats
 
 
 @formula
@@ -33,150 +58,219 @@ def branch_count(problem: Problem) -> int:
 
 
 @formula
-def voltage(problem: Problem, x: Floats, node: int) -> float:
-    """v at a node, be it a source or not."""
-    if node < problem.roots:
-        return problem.v_source[node]
-    return x[3 * branch_count(problem) + node - problem.roots]
+def variables_of(problem: Problem, x: Floats) -> Variables:
+    n = branch_count(problem)
+    return Variables(x[:n], x[n : 2 * n], x[2 * n : 3 * n], x[3 * n : 4 * n], x[4 * n :])
 
 
 @formula
-def drawn(problem: Problem, node: int, v: float) -> tuple[float, float]:
-    """The power that a node's load and shunt take."""
-    loads, shunt, vm = problem.loads, problem.nodes[node], math.sqrt(abs(v))
-    p = loads[0, node] + loads[2, node] * vm + shunt.g * v
-    return p, loads[1, node] + loads[3, node] * vm - shunt.b * v
+def equations_of(problem: Problem, residuals: Floats) -> Equations:
+    n = branch_count(problem)
+    return Equations(
+        residuals[:n], residuals[n : 2 * n], residuals[2 * n : 3 * n], residuals[3 * n :]
+    )
 
 
-@routine
-def _border_residual(problem: Problem, x: Floats, scratch: Scratch) -> None:
-    count, roots = branch_count(problem), problem.roots
-    spine, angles = problem.spine, scratch.angles
-    for s in range(roots, len(spine)):
-        node, j = problem.nodes[spine[s].node], spine[s].node - roots
-        w = node.k * voltage(problem, x, node.parent)
-        a, b = x[j] / w, x[count + j] / w
-        angles[s, 0] = angles[spine[s].up, 0] + angle_step(node, a, b, 1.0)
-        angles[s, 1], angles[s, 2], angles[s, 3] = angle_slopes(node, a, b, w)
-    for k in range(len(problem.borders)):
-        border, power = problem.borders[k], x[4 * count + k]
-        balance = (0 if border.kind == LOOP_P else count) - roots
-        scratch.residual[balance + spine[border.plus].node] += power
-        reached = voltage(problem, x, spine[border.plus].node)
-        if border.kind != PV:
-            reached -= voltage(problem, x, spine[border.minus].node)
-            if border.minus >= roots:
-                scratch.residual[balance + spine[border.minus].node] -= power
-        if border.kind == LOOP_Q:
-            reached = angles[border.plus, 0] - angles[border.minus, 0]
-        free = math.isnan(problem.pinned[k])
-        mismatch = reached - border.target if free else power - problem.pinned[k]
-        scratch.residual[3 * count + k] = mismatch
+@formula
+def parent_branch(problem: Problem, j: int) -> int:
+    """The branch that feeds branch j. It is negative if a source does."""
+    return problem.nodes[problem.roots + j].parent - problem.roots
 
 
-@kernel("the paper's methods")
-def residual(problem: Problem, x: Floats, scratch: Scratch) -> float:
-    """Fill scratch.residual with A u - b and the border conditions. Returns its squared norm."""
-    count, out = branch_count(problem), scratch.residual
-    for j in range(count):
-        node = problem.nodes[problem.roots + j]
-        p, q, current, v = x[j], x[count + j], x[2 * count + j] / node.k, x[3 * count + j]
-        p_out, q_out = drawn(problem, problem.roots + j, v)
-        out[j], out[count + j] = p_out + node.r * current - p, q_out + node.x * current - q
-        w = node.k * voltage(problem, x, node.parent)
-        out[2 * count + j] = v - far_voltage(node, w, p, q, current)
-        if node.parent >= problem.roots:
-            out[node.parent - problem.roots] += p
-            out[count + node.parent - problem.roots] += q
-    _border_residual(problem, x, scratch)
+@formula
+def voltage(problem: Problem, point: Variables, node: int) -> float:
+    """v at a node, be it a source or not."""
+    if node < problem.roots:
+        return problem.v_source[node]
+    return point.v[node - problem.roots]
+
+
+@formula
+def drawn_power(problem: Problem, node: int, v: float) -> tuple[float, float]:
+    """The p and q that a node's load and shunt take at the squared voltage v."""
+    shunt = problem.nodes[node]
+    vm = math.sqrt(abs(v))
+    p = problem.power_loads[0, node] + problem.current_loads[0, node] * vm + shunt.g * v
+    q = problem.power_loads[1, node] + problem.current_loads[1, node] * vm - shunt.b * v
+    return p, q
+
+
+@formula
+def squared_norm(vector: Floats) -> float:
     total = 0.0
-    for value in out:
+    for value in vector:
         total += value * value
     return total
 
 
-@kernel("the paper's methods")
+@routine
+def _trace_angles(problem: Problem, point: Variables, angles: Floats) -> None:
+    """Fill in the angle of each node of the spine, and its branch's derivatives."""
+    spine = problem.spine
+    for s in range(problem.roots, len(spine)):
+        node = problem.nodes[spine[s].node]
+        j = spine[s].node - problem.roots
+        w = node.k * voltage(problem, point, node.parent)
+        a, b = point.p[j] / w, point.q[j] / w
+        angles[s, ANGLE] = angles[spine[s].parent, ANGLE] + angle_step(node, a, b, 1.0)
+        by_p, by_q, by_v_parent = angle_slopes(node, a, b, w)
+        angles[s, ANGLE_BY_P] = by_p
+        angles[s, ANGLE_BY_Q] = by_q
+        angles[s, ANGLE_BY_V_PARENT] = by_v_parent
+
+
+@routine
+def _add_borders(problem: Problem, point: Variables, angles: Floats, out: Equations) -> None:
+    """Add each border's power to the balances at its ends, and write its own mismatch."""
+    for k in range(len(problem.borders)):
+        border = problem.borders[k]
+        power = point.rest[k]
+        balances = out.p if border.kind == BorderKind.LOOP_P else out.q
+        plus = problem.spine[border.plus].node
+        balances[plus - problem.roots] += power
+        reached = voltage(problem, point, plus)
+        if border.kind != BorderKind.PV:
+            minus = problem.spine[border.minus].node
+            reached -= voltage(problem, point, minus)
+            if minus >= problem.roots:
+                balances[minus - problem.roots] -= power
+        if border.kind == BorderKind.LOOP_Q:
+            reached = angles[border.plus, ANGLE] - angles[border.minus, ANGLE]
+        if math.isnan(problem.pinned[k]):
+            out.borders[k] = reached - border.target
+        else:
+            out.borders[k] = power - problem.pinned[k]
+
+
+@kernel(TOPIC)
+def residual(problem: Problem, x: Floats, scratch: Scratch) -> float:
+    """Fill scratch.residual with A u - b and the border conditions. Returns its squared norm."""
+    point = variables_of(problem, x)
+    out = equations_of(problem, scratch.residual)
+    for j in range(branch_count(problem)):
+        node = problem.nodes[problem.roots + j]
+        p, q = point.p[j], point.q[j]
+        v = point.v[j]
+        series_current = point.current[j] / node.k
+        w = node.k * voltage(problem, point, node.parent)
+        p_drawn, q_drawn = drawn_power(problem, problem.roots + j, v)
+        out.p[j] = p_drawn + node.r * series_current - p
+        out.q[j] = q_drawn + node.x * series_current - q
+        out.drop[j] = v - far_voltage(node, w, p, q, series_current)
+        i = parent_branch(problem, j)
+        if i >= 0:
+            out.p[i] += p
+            out.q[i] += q
+    if len(problem.borders):
+        _trace_angles(problem, point, scratch.angles)
+        _add_borders(problem, point, scratch.angles, out)
+    return squared_norm(scratch.residual)
+
+
+@kernel(TOPIC)
 def linearize(problem: Problem, x: Floats, blocks: Floats) -> None:
-    """Each branch's four equations by its own variables and v_i. Other entries stay zero.
+    """Fill each branch's block of the Jacobian at x. The entries that are not set must be zero.
 
     Beyond its block, a branch's P and Q enter its parent's balances with a factor of 1.
     """
-    count = branch_count(problem)
-    for j in range(count):
-        own = problem.roots + j
-        node, by_v = problem.nodes[own], 0.5 / math.sqrt(abs(x[3 * count + j]))
-        blocks[j, ROW_P, COL_P] = blocks[j, ROW_Q, COL_Q] = -1.0
-        blocks[j, ROW_P, COL_L], blocks[j, ROW_Q, COL_L] = node.r / node.k, node.x / node.k
-        blocks[j, ROW_P, COL_V] = problem.loads[2, own] * by_v + node.g
-        blocks[j, ROW_Q, COL_V] = problem.loads[3, own] * by_v - node.b
+    point = variables_of(problem, x)
+    for j in range(branch_count(problem)):
+        end = problem.roots + j
+        node = problem.nodes[end]
+        vm_by_v = 0.5 / math.sqrt(abs(point.v[j]))
+
+        blocks[j, ROW_P, COL_P] = -1.0
+        blocks[j, ROW_P, COL_L] = node.r / node.k
+        blocks[j, ROW_P, COL_V] = problem.current_loads[0, end] * vm_by_v + node.g
+
+        blocks[j, ROW_Q, COL_Q] = -1.0
+        blocks[j, ROW_Q, COL_L] = node.x / node.k
+        blocks[j, ROW_Q, COL_V] = problem.current_loads[1, end] * vm_by_v - node.b
+
         # The voltage drop is linear, so unit arguments give its coefficients.
         blocks[j, ROW_DROP, COL_P] = -far_voltage(node, 0.0, 1.0, 0.0, 0.0)
         blocks[j, ROW_DROP, COL_Q] = -far_voltage(node, 0.0, 0.0, 1.0, 0.0)
         blocks[j, ROW_DROP, COL_L] = -far_voltage(node, 0.0, 0.0, 0.0, 1.0 / node.k)
-        blocks[j, ROW_DROP, COL_V], blocks[j, ROW_DROP, COL_V_PARENT] = 1.0, -node.k
-        blocks[j, ROW_CONE, COL_P], blocks[j, ROW_CONE, COL_Q] = 2.0 * x[j], 2.0 * x[count + j]
-        blocks[j, ROW_CONE, COL_L] = -voltage(problem, x, node.parent)
-        blocks[j, ROW_CONE, COL_V_PARENT] = -x[2 * count + j]
+        blocks[j, ROW_DROP, COL_V] = 1.0
+        blocks[j, ROW_DROP, COL_V_PARENT] = -node.k
+
+        blocks[j, ROW_CONE, COL_P] = 2.0 * point.p[j]
+        blocks[j, ROW_CONE, COL_Q] = 2.0 * point.q[j]
+        blocks[j, ROW_CONE, COL_L] = -voltage(problem, point, node.parent)
+        blocks[j, ROW_CONE, COL_V_PARENT] = -point.current[j]
 
 
-@kernel("the paper's methods")
+@kernel(TOPIC)
 def condense(blocks: Floats, out: Floats) -> None:
-    """The linear rows of each block, with l taken out by the cone's row."""
+    """Write the linear rows of each block to `out`, with l taken out by the cone's row."""
     for j in range(len(blocks)):
         inverse = 1.0 / blocks[j, ROW_CONE, COL_L]
-        for row in range(ROW_CONE):
+        for row in range(LINEAR_ROWS):
             factor = blocks[j, row, COL_L] * inverse
-            for column in range(COL_V_PARENT + 1):
+            for column in range(BLOCK_COLUMNS):
                 out[j, row, column] = blocks[j, row, column] - factor * blocks[j, ROW_CONE, column]
 
 
-@kernel("the paper's methods")
+@kernel(TOPIC)
 def follow_cone(problem: Problem, blocks: Floats, direction: Floats) -> None:
     """Fill in the change of l that keeps a direction on the tangent plane."""
-    count = branch_count(problem)
-    for j in range(count):
-        i = problem.nodes[problem.roots + j].parent - problem.roots
-        rest = blocks[j, ROW_CONE, COL_P] * direction[j]
-        rest += blocks[j, ROW_CONE, COL_Q] * direction[count + j]
+    change = variables_of(problem, direction)
+    for j in range(branch_count(problem)):
+        off_plane = blocks[j, ROW_CONE, COL_P] * change.p[j]
+        off_plane += blocks[j, ROW_CONE, COL_Q] * change.q[j]
+        i = parent_branch(problem, j)
         if i >= 0:
-            rest += blocks[j, ROW_CONE, COL_V_PARENT] * direction[3 * count + i]
-        direction[2 * count + j] = -rest / blocks[j, ROW_CONE, COL_L]
+            off_plane += blocks[j, ROW_CONE, COL_V_PARENT] * change.v[i]
+        change.current[j] = -off_plane / blocks[j, ROW_CONE, COL_L]
 
 
 @formula
-def _onto_sphere(p: float, q: float, current: float, v: float) -> float:
-    """The factor by which R_QE1 scales P and Q: 2 v / (D - l + v), without cancellation."""
-    squared = 4.0 * (p * p + q * q)
-    d = math.sqrt(squared + (current - v) * (current - v))
-    return 2.0 * v / (d - current + v if current <= v else squared / (d + current - v))
+def _qe1_scale(p: float, q: float, current: float, v: float) -> float:
+    """The factor by which R_QE1 scales P and Q: 2 v / (D - l + v), with the paper's D."""
+    four_s2 = 4.0 * (p * p + q * q)
+    d = math.sqrt(four_s2 + (current - v) * (current - v))
+    if current <= v:
+        return 2.0 * v / (d - current + v)
+    return 2.0 * v / (four_s2 / (d + current - v))  # the same, without cancellation
 
 
-@kernel("the paper's methods")
+@routine
+def _balance_injections(problem: Problem, residuals: Floats, injections: Floats) -> None:
+    """Set the injections that meet every balance, from the residual with the true loads."""
+    count = branch_count(problem)
+    for part in range(2):
+        for j in range(count):
+            load = problem.power_loads[part, problem.roots + j]
+            injections[part * count + j] = residuals[part * count + j] - load
+
+
+@kernel(TOPIC)
 def retract(
-    problem: Problem, kind: int, x: Floats, tangent: Floats, step: float, scratch: Scratch
+    problem: Problem, retraction: int, x: Floats, tangent: Floats, step: float, scratch: Scratch
 ) -> float:
-    """Put R_x(step * tangent) into scratch.trial, for R_QE2, R_QE1 or R_BFM.
+    """Put R_x(step * tangent) into scratch.trial.
 
-    Returns the cost there, or NaN if a voltage is not positive.
+    Every retraction sets l from the cone. R_QE1 first scales P and Q, and R_BFM also sets v and the
+    injections from their equations. Returns the cost there, or NaN if a voltage is not positive.
     """
-    count, out = branch_count(problem), scratch.trial
     for k in range(len(x)):
-        out[k] = x[k] + step * tangent[k]
-    positive = True
-    for j in range(count):
+        scratch.trial[k] = x[k] + step * tangent[k]
+    trial = variables_of(problem, scratch.trial)
+    are_voltages_positive = True
+    for j in range(branch_count(problem)):
         node = problem.nodes[problem.roots + j]
-        p, q, v_parent = out[j], out[count + j], voltage(problem, out, node.parent)
-        if kind == QE1:
-            scale = _onto_sphere(p, q, out[2 * count + j], v_parent)
-            out[j], out[count + j] = p, q = scale * p, scale * q
-        out[2 * count + j] = current = cone(p, q, v_parent)
-        if kind == BFM:
-            out[3 * count + j] = far_voltage(node, node.k * v_parent, p, q, current / node.k)
-        positive &= out[3 * count + j] > 0.0
-    cost = residual(problem, out, scratch)
-    if kind == BFM:
-        for part in range(2):
-            for j in range(count):
-                load = problem.loads[part, problem.roots + j]
-                out[(4 + part) * count + j] = scratch.residual[part * count + j] - load
-    return cost if positive else math.nan
+        p, q = trial.p[j], trial.q[j]
+        v_parent = voltage(problem, trial, node.parent)
+        if retraction == Retraction.QE1:
+            scale = _qe1_scale(p, q, trial.current[j], v_parent)
+            p, q = scale * p, scale * q
+            trial.p[j], trial.q[j] = p, q
+        current = cone(p, q, v_parent)
+        trial.current[j] = current
+        if retraction == Retraction.BFM:
+            trial.v[j] = far_voltage(node, node.k * v_parent, p, q, current / node.k)
+        are_voltages_positive &= trial.v[j] > 0.0
+    cost = residual(problem, scratch.trial, scratch)
+    if retraction == Retraction.BFM:
+        _balance_injections(problem, scratch.residual, trial.rest)
+    return cost if are_voltages_positive else math.nan

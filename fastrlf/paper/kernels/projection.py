@@ -1,167 +1,272 @@
 """Orthogonal projections onto the tangent spaces, and the Riemannian gradients. All are O(J).
 
-Each works in place, reads scratch.blocks, and leaves in scratch.multipliers the mu for which
-projection = vector - Dh' mu.
+With h = 0 for the manifold's equations, the projection of a vector is vector - Dh' mu, where
+Dh Dh' mu = Dh vector. Each projection works in place, takes Dh from scratch.blocks, and leaves mu
+in scratch.multipliers.
 """
 
 import math
 
 from fastrlf.compiled.jit import kernel, routine
 from fastrlf.compiled.types import Floats
-from fastrlf.paper.kernels.branch_flow import branch_count, linearize, residual
-from fastrlf.paper.kernels.layout import BFM, COL_V, COL_V_PARENT, ROW_CONE, Problem, Scratch
-from fastrlf.radial.kernels.layout import LOOP_P, LOOP_Q, PV
+from fastrlf.paper.kernels.branch_flow import (
+    branch_count,
+    equations_of,
+    linearize,
+    parent_branch,
+    residual,
+    squared_norm,
+    variables_of,
+)
+from fastrlf.paper.kernels.layout import (
+    ANGLE,
+    ANGLE_BY_P,
+    ANGLE_BY_Q,
+    ANGLE_BY_V_PARENT,
+    BLOCK_ROWS,
+    COL_V,
+    COL_V_PARENT,
+    LINEAR_ROWS,
+    ROW_CONE,
+    TOPIC,
+    VARIABLES,
+    Problem,
+    Retraction,
+    Scratch,
+)
+from fastrlf.radial.kernels.layout import BorderKind
+
+# On QE, the cones of siblings share their parent's v and nothing else. So their part of Dh Dh' is
+# D + u u' with a diagonal D, and Sherman and Morrison's formula solves it for a right side r.
+# scratch.siblings holds u' D⁻¹ r and u' D⁻¹ u of a branch's children, and its entry of D⁻¹ u.
+_U_R, _U_U, _U_OVER_D = range(3)
+
+# On BFM, a branch has eight unknowns: its projected P, Q, l and v, and its four multipliers.
+_UNKNOWNS = 8
+_MULTIPLIER = 4  # the first of those
+# It meets its parent in three adjacent unknowns: v, and the multipliers of the two balances.
+_SHARED = 3
+_FIRST_SHARED = COL_V
+# A branch's system has a column for each unknown, for each shared one of its parent, and for the
+# right side. scratch.eliminated keeps the last four columns of the solved system, and
+# scratch.from_children what the children's add to the rows of the shared unknowns.
+_PARENT_V = 8
+_PARENT_BALANCE = 9
+_RIGHT_SIDE = 11
+_VALUE = 3  # the right side among those last four
 
 
 @routine
 def _project_qe(problem: Problem, vector: Floats, scratch: Scratch) -> None:
-    """Dh Dh' couples only siblings, through v_i: a diagonal plus rank one for each parent."""
-    count, blocks = branch_count(problem), scratch.blocks
-    sums, mu = scratch.sums, scratch.multipliers
+    count = branch_count(problem)
+    blocks = scratch.blocks
+    siblings = scratch.siblings
+    mu = scratch.multipliers
+    # Solve with the diagonal alone, and sum over each family.
     for j in range(count):
-        i, shared = problem.nodes[problem.roots + j].parent - problem.roots, 0.0
-        right = diagonal = sums[j, 0, 0] = sums[j, 0, 1] = 0.0
-        for c in range(COL_V):
-            right += blocks[j, ROW_CONE, c] * vector[c * count + j]
-            diagonal += blocks[j, ROW_CONE, c] * blocks[j, ROW_CONE, c]
+        siblings[j, _U_R] = siblings[j, _U_U] = 0.0
+        right = diagonal = u = 0.0
+        for column in range(COL_V):  # a cone has the branch's P, Q and l
+            slope = blocks[j, ROW_CONE, column]
+            right += slope * vector[column * count + j]
+            diagonal += slope * slope
+        i = parent_branch(problem, j)
         if i >= 0:
-            shared = blocks[j, ROW_CONE, COL_V_PARENT]
-            right += shared * vector[3 * count + i]
-            sums[i, 0, 0] += shared * right / diagonal
-            sums[i, 0, 1] += shared * shared / diagonal
-        mu[ROW_CONE, j], sums[j, 0, 2] = right / diagonal, shared / diagonal
+            u = blocks[j, ROW_CONE, COL_V_PARENT]
+            right += u * vector[COL_V * count + i]
+            siblings[i, _U_R] += u * right / diagonal
+            siblings[i, _U_U] += u * u / diagonal
+        mu[ROW_CONE, j] = right / diagonal
+        siblings[j, _U_OVER_D] = u / diagonal
+    # Correct for the rank one, and subtract Dh' mu.
     for j in range(count):
-        i = problem.nodes[problem.roots + j].parent - problem.roots
+        i = parent_branch(problem, j)
         if i >= 0:
-            mu[ROW_CONE, j] -= sums[j, 0, 2] * sums[i, 0, 0] / (1.0 + sums[i, 0, 1])
-            vector[3 * count + i] -= blocks[j, ROW_CONE, COL_V_PARENT] * mu[ROW_CONE, j]
-        for c in range(COL_V):
-            vector[c * count + j] -= blocks[j, ROW_CONE, c] * mu[ROW_CONE, j]
+            correction = siblings[j, _U_OVER_D] * siblings[i, _U_R] / (1.0 + siblings[i, _U_U])
+            mu[ROW_CONE, j] -= correction
+            vector[COL_V * count + i] -= blocks[j, ROW_CONE, COL_V_PARENT] * mu[ROW_CONE, j]
+        for column in range(COL_V):
+            vector[column * count + j] -= blocks[j, ROW_CONE, column] * mu[ROW_CONE, j]
 
 
 @routine
-def _solve_block(system: Floats) -> None:
-    """Gauss-Jordan elimination. The block is quasi-definite, so it needs no pivoting."""
-    for k in range(8):
-        for row in range(8):
-            if row != k and system[row, k] != 0.0:
-                factor = system[row, k] / system[k, k]
-                for c in range(k, 12):
-                    system[row, c] -= factor * system[k, c]
+def _fill_system(problem: Problem, vector: Floats, scratch: Scratch, j: int) -> None:
+    """Write the rows of branch j in the saddle-point system [[I, Dh'], [Dh, 0]].
+
+    The injections are eliminated already, which leaves -1 on the diagonal of the two balances.
+    """
+    count = branch_count(problem)
+    system = scratch.system
+    system.fill(0.0)
+    for variable in range(VARIABLES):
+        system[variable, variable] = 1.0
+        system[variable, _RIGHT_SIDE] = vector[variable * count + j]
+    for equation in range(BLOCK_ROWS):
+        row = _MULTIPLIER + equation
+        system[row, _PARENT_V] = scratch.blocks[j, equation, COL_V_PARENT]
+        for variable in range(VARIABLES):
+            system[row, variable] = system[variable, row] = scratch.blocks[j, equation, variable]
+    for balance in range(2):
+        row = _MULTIPLIER + balance
+        system[row, row] = -1.0
+        system[row, _RIGHT_SIDE] = vector[(VARIABLES + balance) * count + j]
+        system[balance, _PARENT_BALANCE + balance] = 1.0
+    for shared in range(_SHARED):
+        row = _FIRST_SHARED + shared
+        system[row, _RIGHT_SIDE] -= scratch.from_children[j, shared, _VALUE]
+        for other in range(_SHARED):
+            system[row, _FIRST_SHARED + other] -= scratch.from_children[j, shared, other]
+
+
+@routine
+def _diagonalize(system: Floats) -> None:
+    """Gauss-Jordan elimination. The system is quasi-definite, so it needs no pivoting."""
+    for pivot in range(_UNKNOWNS):
+        for row in range(_UNKNOWNS):
+            if row != pivot and system[row, pivot] != 0.0:
+                factor = system[row, pivot] / system[pivot, pivot]
+                for column in range(pivot, _RIGHT_SIDE + 1):
+                    system[row, column] -= factor * system[pivot, column]
+
+
+@routine
+def _pass_to_parent(scratch: Scratch, j: int, i: int) -> None:
+    """Add the eliminated branch j to the rows of its parent's v and two balances."""
+    eliminated = scratch.eliminated
+    for column in range(_VALUE + 1):
+        for equation in range(BLOCK_ROWS):
+            by_v = scratch.blocks[j, equation, COL_V_PARENT]
+            multiplier = eliminated[j, _MULTIPLIER + equation, column]
+            scratch.from_children[i, 0, column] += by_v * multiplier
+        for balance in range(2):
+            scratch.from_children[i, 1 + balance, column] += eliminated[j, balance, column]
 
 
 @routine
 def _project_bfm(problem: Problem, vector: Floats, scratch: Scratch) -> None:
-    """Block elimination of the projection's saddle-point system, from the leaves up.
-
-    A branch has eight unknowns: P, Q, l, v and four multipliers. It meets its parent in three,
-    which are v and the multipliers of the two balances. Columns 8 to 10 couple to those.
-    """
-    count, blocks = branch_count(problem), scratch.blocks
-    system, sums, local = scratch.system, scratch.sums, scratch.local
-    sums.fill(0.0)
+    count = branch_count(problem)
+    system = scratch.system
+    eliminated = scratch.eliminated
+    # From the leaves up, express each branch's unknowns by the shared ones of its parent.
+    scratch.from_children.fill(0.0)
     for j in range(count - 1, -1, -1):
-        system.fill(0.0)
-        for k in range(4):
-            system[k, k], system[k, 11] = 1.0, vector[k * count + j]
-            system[4 + k, 8] = blocks[j, k, COL_V_PARENT]
-            for c in range(4):
-                system[4 + k, c] = system[c, 4 + k] = blocks[j, k, c]
-        for k in range(2):
-            system[4 + k, 4 + k], system[4 + k, 11] = -1.0, vector[(4 + k) * count + j]
-            system[k, 9 + k] = 1.0
-        for k in range(3):
-            system[3 + k, 11] -= sums[j, k, 3]
-            for c in range(3):
-                system[3 + k, 3 + c] -= sums[j, k, c]
-        _solve_block(system)
-        i = problem.nodes[problem.roots + j].parent - problem.roots
-        for c in range(4):
-            for k in range(8):
-                local[j, k, c] = system[k, 8 + c] / system[k, k]
-            if i >= 0:
-                sums[i, 1, c] += local[j, 0, c]
-                sums[i, 2, c] += local[j, 1, c]
-                for k in range(4):
-                    sums[i, 0, c] += blocks[j, k, COL_V_PARENT] * local[j, 4 + k, c]
+        _fill_system(problem, vector, scratch, j)
+        _diagonalize(system)
+        for row in range(_UNKNOWNS):
+            for column in range(_VALUE + 1):
+                eliminated[j, row, column] = system[row, _UNKNOWNS + column] / system[row, row]
+        i = parent_branch(problem, j)
+        if i >= 0:
+            _pass_to_parent(scratch, j, i)
+    # From the sources down, put in the parent's values.
     for j in range(count):
-        i = problem.nodes[problem.roots + j].parent - problem.roots
-        for k in range(8):
-            if i >= 0:
-                for c in range(3):
-                    local[j, k, 3] -= local[j, k, c] * local[i, 3 + c, 3]
-        for k in range(4):
-            vector[k * count + j], scratch.multipliers[k, j] = local[j, k, 3], local[j, 4 + k, 3]
-        for k in range(2):
-            vector[(4 + k) * count + j] += local[j, 4 + k, 3]
+        i = parent_branch(problem, j)
+        if i >= 0:
+            for row in range(_UNKNOWNS):
+                for shared in range(_SHARED):
+                    of_parent = eliminated[i, _FIRST_SHARED + shared, _VALUE]
+                    eliminated[j, row, _VALUE] -= eliminated[j, row, shared] * of_parent
+        for variable in range(VARIABLES):
+            vector[variable * count + j] = eliminated[j, variable, _VALUE]
+        for equation in range(BLOCK_ROWS):
+            scratch.multipliers[equation, j] = eliminated[j, _MULTIPLIER + equation, _VALUE]
+        for balance in range(2):
+            vector[(VARIABLES + balance) * count + j] += scratch.multipliers[balance, j]
 
 
-@kernel("the paper's methods")
-def project(problem: Problem, kind: int, x: Floats, vector: Floats, scratch: Scratch) -> None:
+@kernel(TOPIC)
+def project(problem: Problem, retraction: int, x: Floats, vector: Floats, scratch: Scratch) -> None:
     """Project a vector onto the tangent space at x of the manifold of a retraction."""
     linearize(problem, x, scratch.blocks)
-    if kind == BFM:
+    if retraction == Retraction.BFM:
         _project_bfm(problem, vector, scratch)
     else:
         _project_qe(problem, vector, scratch)
 
 
 @routine
+def _add_injection_gradient(problem: Problem, x: Floats, out: Floats) -> None:
+    """The Euclidean gradient of BFM's cost, |w - w̄|². The wanted injection w̄ is minus the load."""
+    count = branch_count(problem)
+    for part in range(2):
+        for j in range(count):
+            k = (VARIABLES + part) * count + j
+            out[k] += 2.0 * (x[k] + problem.power_loads[part, problem.roots + j])
+
+
+@routine
+def _add_branch_gradient(problem: Problem, scratch: Scratch) -> None:
+    """The Euclidean gradient of QE's cost, 2 A' (A u - b)."""
+    count = branch_count(problem)
+    residuals = equations_of(problem, scratch.residual)
+    out = variables_of(problem, scratch.gradient)
+    for j in range(count):
+        i = parent_branch(problem, j)
+        for row in range(LINEAR_ROWS):
+            weight = 2.0 * scratch.residual[row * count + j]
+            for column in range(VARIABLES):
+                scratch.gradient[column * count + j] += weight * scratch.blocks[j, row, column]
+            if i >= 0:
+                out.v[i] += weight * scratch.blocks[j, row, COL_V_PARENT]
+        if i >= 0:
+            out.p[j] += 2.0 * residuals.p[i]
+            out.q[j] += 2.0 * residuals.q[i]
+
+
+@routine
 def _add_border_gradient(problem: Problem, scratch: Scratch) -> None:
-    count, roots, spine = branch_count(problem), problem.roots, problem.spine
-    out, angles = scratch.gradient, scratch.angles
-    for s in range(len(spine)):
-        angles[s, 0] = 0.0  # now the derivative of the cost by that angle
+    """The borders' terms. The cost's derivative by each angle replaces it in scratch.angles."""
+    residuals = equations_of(problem, scratch.residual)
+    out = variables_of(problem, scratch.gradient)
+    for s in range(len(problem.spine)):
+        scratch.angles[s, ANGLE] = 0.0
     for k in range(len(problem.borders)):
-        border, mismatch = problem.borders[k], 2.0 * scratch.residual[3 * count + k]
-        if not math.isnan(problem.pinned[k]):
-            out[4 * count + k], mismatch = mismatch, 0.0
-        for end in range(1 if border.kind == PV else 2):
-            s, sign = (border.minus, -1.0) if end else (border.plus, 1.0)
-            if s >= roots:
-                j = spine[s].node - roots
-                balance = scratch.residual[j if border.kind == LOOP_P else count + j]
-                out[4 * count + k] += sign * 2.0 * balance
-                if border.kind == LOOP_Q:
-                    angles[s, 0] += sign * mismatch
-                else:
-                    out[3 * count + j] += sign * mismatch
-    for s in range(len(spine) - 1, roots - 1, -1):
-        j, up = spine[s].node - roots, spine[s].up
-        out[j] += angles[s, 0] * angles[s, 1]
-        out[count + j] += angles[s, 0] * angles[s, 2]
-        if up >= roots:
-            angles[up, 0] += angles[s, 0]
-            out[3 * count + spine[up].node - roots] += angles[s, 0] * angles[s, 3]
+        border = problem.borders[k]
+        balances = residuals.p if border.kind == BorderKind.LOOP_P else residuals.q
+        by_condition = 2.0 * residuals.borders[k]
+        if not math.isnan(problem.pinned[k]):  # the condition is on the power, and not the voltage
+            out.rest[k] = by_condition
+            by_condition = 0.0
+        for s, sign in ((border.plus, 1.0), (border.minus, -1.0)):
+            if s < problem.roots:  # a source, or the missing end of a PV border
+                continue
+            j = problem.spine[s].node - problem.roots
+            out.rest[k] += sign * 2.0 * balances[j]
+            if border.kind == BorderKind.LOOP_Q:
+                scratch.angles[s, ANGLE] += sign * by_condition
+            else:
+                out.v[j] += sign * by_condition
 
 
-@kernel("the paper's methods")
-def gradient(problem: Problem, kind: int, x: Floats, scratch: Scratch) -> float:
+@routine
+def _add_angle_gradient(problem: Problem, scratch: Scratch) -> None:
+    """Carry the derivatives by the angles up the spine, onto the P, Q and v that cause them."""
+    spine = problem.spine
+    angles = scratch.angles
+    out = variables_of(problem, scratch.gradient)
+    for s in range(len(spine) - 1, problem.roots - 1, -1):
+        j = spine[s].node - problem.roots
+        by_angle = angles[s, ANGLE]
+        out.p[j] += by_angle * angles[s, ANGLE_BY_P]
+        out.q[j] += by_angle * angles[s, ANGLE_BY_Q]
+        i = parent_branch(problem, j)
+        if i >= 0:
+            angles[spine[s].parent, ANGLE] += by_angle
+            out.v[i] += by_angle * angles[s, ANGLE_BY_V_PARENT]
+
+
+@kernel(TOPIC)
+def gradient(problem: Problem, retraction: int, x: Floats, scratch: Scratch) -> float:
     """Fill scratch.gradient with the Riemannian gradient at x, and return its norm."""
-    count, out, blocks = branch_count(problem), scratch.gradient, scratch.blocks
-    out.fill(0.0)
-    if kind == BFM:
-        for part in range(2):
-            for j in range(count):
-                k = (4 + part) * count + j
-                out[k] = 2.0 * (x[k] + problem.loads[part, problem.roots + j])
+    scratch.gradient.fill(0.0)
+    if retraction == Retraction.BFM:
+        _add_injection_gradient(problem, x, scratch.gradient)
     else:
         residual(problem, x, scratch)
-        linearize(problem, x, blocks)
-        for j in range(count):
-            i = problem.nodes[problem.roots + j].parent - problem.roots
-            for row in range(ROW_CONE):
-                weight = 2.0 * scratch.residual[row * count + j]
-                for c in range(4):
-                    out[c * count + j] += weight * blocks[j, row, c]
-                if i >= 0:
-                    out[3 * count + i] += weight * blocks[j, row, COL_V_PARENT]
-            if i >= 0:
-                out[j] += 2.0 * scratch.residual[i]
-                out[count + j] += 2.0 * scratch.residual[count + i]
-        _add_border_gradient(problem, scratch)
-    project(problem, kind, x, out, scratch)
-    total = 0.0
-    for value in out:
-        total += value * value
-    return math.sqrt(total)
+        linearize(problem, x, scratch.blocks)
+        _add_branch_gradient(problem, scratch)
+        if len(problem.borders):
+            _add_border_gradient(problem, scratch)
+            _add_angle_gradient(problem, scratch)
+    project(problem, retraction, x, scratch.gradient, scratch)
+    return math.sqrt(squared_norm(scratch.gradient))

@@ -1,1 +1,1 @@
-"""Its Numba kernels. They take arrays and numbers, and know nothing of files, units or names."""
+"""The radial solver's Numba kernels. `layout` describes their data, and is the place to start."""

@@ -1,7 +1,8 @@
 """The passes over the tree for one case, with WIDTH neighbouring nodes in the lanes.
 
-Each takes the nodes from `first` to `end`, which are whole blocks, and does for them what its
-namesake does node by node. The work array keeps its layout, so the two can take turns.
+A block is WIDTH nodes in a row of which none hangs on another. Each pass here does for a span of
+whole blocks what its namesake in `elimination` or `outputs` does node by node. The work array
+keeps its layout, so the two can take turns, as `Blocks.runs` says.
 """
 
 from typing import NamedTuple
@@ -12,11 +13,9 @@ from fastrlf.compiled.jit import formula, routine
 from fastrlf.compiled.lanes import (
     Real,
     add_four,
-    get,
     get_wide,
     larger,
     magnitude,
-    put,
     put_wide,
     smaller,
     where,
@@ -30,99 +29,104 @@ from fastrlf.radial.kernels.equations import (
     gap_cost,
     retracted,
     turned,
-    warm_flow,
-    warm_point,
 )
-from fastrlf.radial.kernels.layout import ANGLE, NODE, POINT, WARM, Blocks, Extras, Plan, V
+from fastrlf.radial.kernels.layout import ANGLE, NODE, POINT, Blocks, Extras, Plan, V
+from fastrlf.radial.kernels.slots import Pivots, Points, Span, Trial, get_four, ring_slot
 
-Pair = tuple[int, int]
-Three = tuple[Real, Real, Real]
+_FLOATS_A_NODE = NODE.itemsize // 8
 
 
 class _Nodes(NamedTuple):
+    """The fields of NODE for a block, which the equations take in place of one record."""
+
     r: Real
     x: Real
     z2: Real
     k: Real
     g: Real
     b: Real
-
-
-class _Factors(NamedTuple):
-    pp: Real
-    pq: Real
-    qp: Real
-    qq: Real
-    p1: Real
-    q1: Real
-
-
-_NODE_FIELDS, _WARM_FIELDS, _TURN = NODE.itemsize // 8, WARM.itemsize // 8, 6
+    turn: Real
 
 
 @formula
 def run_count(blocks: Blocks | None) -> int:
+    """Without blocks, one run takes all nodes one by one."""
     if blocks is not None:
         return len(blocks.runs)
     return 1
 
 
 @formula
-def run_at(plan: Plan, blocks: Blocks | None, run: int) -> tuple[int, int, int]:
-    """Without blocks, one run takes all nodes one by one."""
+def run_at(plan: Plan, blocks: Blocks | None, run: int) -> tuple[Span, Span]:
+    """The nodes of a run that go one by one, and those after them that go in blocks."""
     if blocks is not None:
-        return blocks.runs[run, 0], blocks.runs[run, 1], blocks.runs[run, 2]
-    return plan.roots, len(plan.nodes), len(plan.nodes)
+        middle = blocks.runs[run, 1]
+        return (blocks.runs[run, 0], middle), (middle, blocks.runs[run, 2])
+    count = len(plan.nodes)
+    return (plan.roots, count), (count, count)
 
 
 @formula
-def _six(table: Floats, at: int) -> tuple[Real, ...]:
-    first = get_wide(table, at), get_wide(table, at + WIDTH), get_wide(table, at + 2 * WIDTH)
-    at += 3 * WIDTH
-    rest = get_wide(table, at), get_wide(table, at + WIDTH), get_wide(table, at + 2 * WIDTH)
-    return first + rest
+def _nodes_from(blocks: Blocks, j: int) -> _Nodes:
+    start = _FLOATS_A_NODE * j
+    return _Nodes(
+        r=get_wide(blocks.nodes, start),
+        x=get_wide(blocks.nodes, start + WIDTH),
+        z2=get_wide(blocks.nodes, start + 2 * WIDTH),
+        k=get_wide(blocks.nodes, start + 3 * WIDTH),
+        g=get_wide(blocks.nodes, start + 4 * WIDTH),
+        b=get_wide(blocks.nodes, start + 5 * WIDTH),
+        turn=get_wide(blocks.nodes, start + 6 * WIDTH),
+    )
 
 
 @formula
-def _two(work: Floats, slot: int) -> tuple[Real, Real]:
-    """Of records with two slots, the first of each and the second."""
+def _in_all_lanes(blocks: Blocks, value: float) -> Real:
+    """`spread` gives a float for one case, so `where` makes the vector, from any mask."""
+    any_vector = get_wide(blocks.nodes, 0)
+    return where(any_vector == any_vector, value, value)
+
+
+@formula
+def _load_pairs(work: Floats, slot: int) -> tuple[Real, Real]:
+    """Load two slots for each node of a block, as a vector of the first and one of the second."""
     return unzip(get_wide(work, slot), get_wide(work, slot + WIDTH))
 
 
 @formula
-def _put_two(work: Floats, slot: int, first: Real, second: Real) -> None:
-    low, high = interleave(first, second)
-    put_wide(work, slot, low)
-    put_wide(work, slot + WIDTH, high)
+def _store_pairs(work: Floats, slot: int, first: Real, second: Real) -> None:
+    lower, upper = interleave(first, second)
+    put_wide(work, slot, lower)
+    put_wide(work, slot + WIDTH, upper)
 
 
 @formula
-def _four(work: Floats, slot: int) -> tuple[Real, Real, Real, Real]:
-    low, high = _two(work, slot), _two(work, slot + 2 * WIDTH)
-    even, odd = unzip(low[0], high[0]), unzip(low[1], high[1])
-    return even[0], odd[0], even[1], odd[1]
+def _load_fours(work: Floats, slot: int) -> tuple[Real, Real, Real, Real]:
+    """Load four slots for each node of a block, as four vectors."""
+    lower_even, lower_odd = _load_pairs(work, slot)
+    upper_even, upper_odd = _load_pairs(work, slot + 2 * WIDTH)
+    first, third = unzip(lower_even, upper_even)
+    second, fourth = unzip(lower_odd, upper_odd)
+    return first, second, third, fourth
 
 
 @formula
-def _put_four(work: Floats, slot: int, values: tuple[Real, ...]) -> None:
-    even, odd = interleave(values[0], values[2]), interleave(values[1], values[3])
-    _put_two(work, slot, even[0], odd[0])
-    _put_two(work, slot + 2 * WIDTH, even[1], odd[1])
+def _store_fours(work: Floats, slot: int, values: tuple[Real, Real, Real, Real]) -> None:
+    first, second, third, fourth = values
+    lower_even, upper_even = interleave(first, third)
+    lower_odd, upper_odd = interleave(second, fourth)
+    _store_pairs(work, slot, lower_even, lower_odd)
+    _store_pairs(work, slot + 2 * WIDTH, upper_even, upper_odd)
 
 
 @formula
-def _ones(blocks: Blocks) -> Real:
-    any_value = get_wide(blocks.nodes, 0)
-    return where(any_value == any_value, 1.0, 1.0)
-
-
-@formula
-def _joined(so_far: Three, cost: Real, lowest: Real, excess: Real) -> Three:
-    total, low, high = so_far
-    for k in range(WIDTH):
-        total, low = total + lane_of(cost, k), smaller(lane_of(lowest, k), low)
-        high = larger(lane_of(excess, k), high)
-    return total, low, high
+def _add_to_parents(plan: Plan, blocks: Blocks, work: Floats, point: int, first: int) -> None:
+    """Add a block's eliminated flows to the ring, one by one, as its nodes may be siblings."""
+    for lane in range(WIDTH - 1, -1, -1):
+        j = first + lane
+        # This is the parent's `ring_slot`, as a node has four slots in a point and in the ring.
+        sums = plan.ring + (blocks.parent_slots[np.uint64(j)] & (POINT * plan.ring_mask))
+        add_four(work, sums, get_four(work, point + POINT * j))
 
 
 @routine
@@ -131,98 +135,82 @@ def eliminate_blocks(
     extras: Extras | None,
     blocks: Blocks,
     work: Floats,
-    points: Pair,
-    span: Pair,
-    so_far: Three,
-) -> Three:
-    (old, new), (first, end) = points, span
-    nearest = lowest = sign = _ones(blocks)
+    points: Points,
+    span: Span,
+    so_far: Pivots,
+) -> Pivots:
+    """The pass up, for a span of blocks."""
+    old, new = points
+    first, end = span
+    nearest_zero = lowest = sign = _in_all_lanes(blocks, 1.0)
     for j in range(end - WIDTH, first - 1, -WIDTH):
-        node = _Nodes(*_six(blocks.nodes, _NODE_FIELDS * j))
-        sums = plan.ring + 4 * (j & plan.ring_mask)
-        (p, q), (p0, q0, p1, q1) = _two(work, plan.loads + 2 * j), _four(work, sums)
-        for k in range(4):
-            put_wide(work, sums + WIDTH * k, 0.0 * _ones(blocks))
-        p1, q1 = node.g + p1, q1 - node.b
+        nodes = _nodes_from(blocks, j)
+        sums = ring_slot(plan, j, 4)
+        p0, q0, p1, q1 = _load_fours(work, sums)
+        for vector in range(4):
+            put_wide(work, sums + WIDTH * vector, _in_all_lanes(blocks, 0.0))
+        p_load, q_load = _load_pairs(work, plan.loads + 2 * j)
+        p0, q0 = p0 + p_load, q0 + q_load
+        p1, q1 = p1 + nodes.g, q1 - nodes.b
         if extras is not None:
-            _put_two(work, extras.slopes + 2 * j, p1, q1)
-        a, b, _, _ = _four(work, old + POINT * j)
-        p0, q0, p1, q1, pivot = eliminate_branch(node, a, b, p + p0, q + q0, p1, q1)
-        _put_four(work, new + POINT * j, (p0, q0, p1, q1))
-        for k in range(WIDTH - 1, -1, -1):
-            own, parent = new + POINT * (j + k), blocks.parents[np.uint64(j + k)]
-            flow = get(work, own), get(work, own + 1), get(work, own + 2), get(work, own + 3)
-            add_four(work, plan.ring + (parent & (4 * plan.ring_mask)), flow)
-        nearest, lowest = smaller(magnitude(pivot), nearest), smaller(pivot, lowest)
+            _store_pairs(work, extras.slopes + 2 * j, p1, q1)
+
+        a, b, _, _ = _load_fours(work, old + POINT * j)
+        p0, q0, p1, q1, pivot = eliminate_branch(nodes, a, b, p0, q0, p1, q1)
+        _store_fours(work, new + POINT * j, (p0, q0, p1, q1))
+        _add_to_parents(plan, blocks, work, new, j)
+
+        nearest_zero = smaller(magnitude(pivot), nearest_zero)
+        lowest = smaller(pivot, lowest)
         if extras is not None:
             sign = where(pivot < 0.0, -sign, sign)
-    near, low, product = so_far
-    for k in range(WIDTH):
-        near, low = smaller(lane_of(nearest, k), near), smaller(lane_of(lowest, k), low)
-        product *= lane_of(sign, k)
-    return near, low, product
+    for lane in range(WIDTH):
+        so_far = Pivots(
+            smaller(lane_of(nearest_zero, lane), so_far.nearest_zero),
+            smaller(lane_of(lowest, lane), so_far.lowest),
+            lane_of(sign, lane) * so_far.sign,
+        )
+    return so_far
 
 
 @routine
 def step_blocks(
-    blocks: Blocks,
-    work: Floats,
-    points: Pair,
-    span: Pair,
-    tol: float,
-    so_far: Three,
-) -> Three:
-    (old, new), lowest = points, _ones(blocks)
-    cost, excess = 0.0 * lowest, -lowest
-    for j in range(span[0], span[1], WIDTH):
-        node = _Nodes(*_six(blocks.nodes, _NODE_FIELDS * j))
-        (p0, q0, p1, q1), (a, b, v, _) = _four(work, new + POINT * j), _four(work, old + POINT * j)
-        above = pick(work, new + V, blocks.parents, j)
-        found = retracted(node, a, b, node.k * above, p0 + p1 * above, q0 + q1 * above)
-        _put_four(work, new + POINT * j, found)
-        cost, lowest = cost + gap_cost(node, found[3]), smaller(found[2], lowest)
-        excess = larger(voltage_excess(v, found[2], tol), excess)
-    return _joined(so_far, cost, lowest, excess)
-
-
-@routine
-def warm_up_blocks(plan: Plan, blocks: Blocks, work: Floats, first: int, end: int) -> None:
-    zero = 0.0 * _ones(blocks)
-    for j in range(end - WIDTH, first - 1, -WIDTH):
-        sums = plan.ring + 2 * (j & plan.ring_mask)
-        (p, q), (p0, q0) = _two(work, plan.loads + 2 * j), _two(work, sums)
-        _put_two(work, sums, zero, zero)
-        p, q = warm_flow(_Factors(*_six(blocks.factors, _WARM_FIELDS * j)), p + p0, q + q0)
-        _put_four(work, POINT * j, (p, q, zero, zero))
-        for k in range(WIDTH - 1, -1, -1):
-            own, parent = POINT * (j + k), blocks.parents[np.uint64(j + k)]
-            sums = plan.ring + (parent & (4 * plan.ring_mask)) // 2
-            p_sum = get(work, sums) + get(work, own)
-            q_sum = get(work, sums + 1) + get(work, own + 1)
-            put(work, sums, p_sum)
-            put(work, sums + 1, q_sum)
-
-
-@routine
-def warm_down_blocks(blocks: Blocks, work: Floats, first: int, end: int, so_far: Three) -> Three:
-    lowest = _ones(blocks)
-    cost = 0.0 * lowest
+    blocks: Blocks, work: Floats, points: Points, span: Span, tol: float, so_far: Trial
+) -> Trial:
+    """The pass down, for a span of blocks."""
+    old, new = points
+    first, end = span
+    cost = _in_all_lanes(blocks, 0.0)
+    lowest_v = _in_all_lanes(blocks, 1.0)
+    excess = _in_all_lanes(blocks, -1.0)
     for j in range(first, end, WIDTH):
-        node = _Nodes(*_six(blocks.nodes, _NODE_FIELDS * j))
-        factors = _Factors(*_six(blocks.factors, _WARM_FIELDS * j))
-        p0, q0, _, _ = _four(work, POINT * j)
-        found = warm_point(node, factors, p0, q0, pick(work, V, blocks.parents, j))
-        _put_four(work, POINT * j, found)
-        cost, lowest = cost + gap_cost(node, found[3]), smaller(found[2], lowest)
-    return _joined(so_far, cost, lowest, cost)
+        nodes = _nodes_from(blocks, j)
+        p0, q0, p1, q1 = _load_fours(work, new + POINT * j)
+        a_old, b_old, v_old, _ = _load_fours(work, old + POINT * j)
+        v_parent = pick(work, new + V, blocks.parent_slots, j)
+        p, q = p0 + p1 * v_parent, q0 + q1 * v_parent
+        a, b, v, gap = retracted(nodes, a_old, b_old, nodes.k * v_parent, p, q)
+        _store_fours(work, new + POINT * j, (a, b, v, gap))
+
+        cost = cost + gap_cost(nodes, gap)
+        lowest_v = smaller(v, lowest_v)
+        excess = larger(voltage_excess(v_old, v, tol), excess)
+    for lane in range(WIDTH):
+        so_far = Trial(
+            so_far.cost + lane_of(cost, lane),
+            smaller(lane_of(lowest_v, lane), so_far.lowest_v),
+            larger(lane_of(excess, lane), so_far.excess),
+        )
+    return so_far
 
 
 @routine
-def angle_blocks(blocks: Blocks, work: Floats, point: int, first: int, end: int) -> None:
+def angle_blocks(blocks: Blocks, work: Floats, point: int, span: Span) -> None:
+    """The pass down that finds the angles, for a span of blocks."""
+    first, end = span
     for j in range(first, end, WIDTH):
-        node = _Nodes(*_six(blocks.nodes, _NODE_FIELDS * j))
-        a, b, v, _ = _four(work, point + POINT * j)
-        turn = get_wide(blocks.nodes, _NODE_FIELDS * j + _TURN * WIDTH)
-        above = pick(work, point + ANGLE, blocks.parents, j)
-        angle = turned(above, turn, angle_step(node, a, b, 1.0))
-        _put_four(work, point + POINT * j, (a, b, v, angle))
+        nodes = _nodes_from(blocks, j)
+        a, b, v, _ = _load_fours(work, point + POINT * j)
+        parent_angle = pick(work, point + ANGLE, blocks.parent_slots, j)
+        angle = turned(parent_angle, nodes.turn, angle_step(nodes, a, b, 1.0))
+        _store_fours(work, point + POINT * j, (a, b, v, angle))

@@ -1,11 +1,12 @@
 """Loops, further sources and PV buses, as borders of the tree system.
 
-After elimination, a unit of each border's power is traced up and down the spine. That gives
-the Schur complement. Its solution corrects the eliminated flows, and the step goes on as in a
-tree.
+After elimination, a unit of each border's power is traced up and down the spine. That gives the
+Schur complement. Its solution corrects the eliminated flows, and the step goes on as in a tree.
 
-The traces and the Schur complement are rows with a column for each border, and a last one for
-the tree's own solution. A single case works on WIDTH columns of a row at once.
+The traces and the Schur complement are rows with a column for each border, and a last one for the
+tree's own solution, in which no border carries power. A single case works on WIDTH columns at once.
+Each node of the spine has two rows of traces. They hold p and q on the way up, and then v and the
+angle. Here s is a position in the spine, and k counts the borders.
 """
 
 import numpy as np
@@ -18,252 +19,265 @@ from fastrlf.compiled.lanes import (
     get,
     get_wide,
     put,
+    put_four,
     put_wide,
     spread,
-    sqrt,
     update,
     where,
     wide_step,
 )
 from fastrlf.compiled.rules import can_regulate
 from fastrlf.compiled.types import Floats
+from fastrlf.radial.kernels.dense import add_wide, solve_dense
 from fastrlf.radial.kernels.equations import angle_slopes, angle_step, transfer, voltage_slopes
 from fastrlf.radial.kernels.layout import (
-    FACTORS,
-    GAP,
-    LOOP_P,
-    LOOP_Q,
     P0,
-    P1,
     POINT,
-    PV,
-    Q0,
-    Q1,
+    SPINE_SLOTS,
     A,
-    B,
+    BorderKind,
     Extras,
     Plan,
     V,
 )
+from fastrlf.radial.kernels.slots import (
+    Points,
+    add,
+    add_two,
+    clear,
+    get_four,
+    get_two,
+    node_at,
+    parent_v,
+    put_two,
+)
 
-# The factors of a spine node: how power drawn there reaches its parent, how its v and angle
-# follow its own flow and the parent's v, and a pair of scratch slots.
-PP, QP, PQ, QQ, V_BY_P, V_BY_Q, V_BY_V, ANGLE_BY_P, ANGLE_BY_Q, ANGLE_BY_V, PAIR = range(11)
+# The slots of a node of the spine. Most are the derivatives of its eliminated branch.
+_TRANSFER = 0  # four: of the flow into the branch by the power drawn at its end; see `transfer`
+_V_BY_FLOW = 4  # two: of the node's v by the branch's P and Q
+_V_BY_V = 6  # and by the parent's v
+_ANGLE_BY_FLOW = 7  # the same for the angle across the branch
+_ANGLE_BY_V = 9
+# The last two slots hold a voltage and an angle, or a p and a q, as each function says.
+PAIR = 10
 
 
 @formula
-def _add(work: Floats, slot: int, value: Real) -> None:
-    put(work, slot, get(work, slot) + value)
+def slots_of(extras: Extras, s: int) -> int:
+    """The first slot of a node of the spine."""
+    return extras.spine_slots + SPINE_SLOTS * s
 
 
 @formula
-def _add_wide(work: Floats, slot: int, value: Real) -> None:
-    put_wide(work, slot, get_wide(work, slot) + value)
+def _traces_of(extras: Extras, s: int) -> tuple[int, int]:
+    """Where its two rows of traces start."""
+    first = extras.traces + 2 * extras.row_width * s
+    return first, first + extras.row_width
 
 
 @formula
-def draw(
-    extras: Extras, work: Floats, k: int, start: int, stride: int, to_q: int, power: Real
-) -> None:
-    """Add the power of border k to a table along the spine, whose q lies `to_q` behind its p."""
+def draw(extras: Extras, work: Floats, k: int, pair: int, power: Real) -> None:
+    """Add a power of border k to the p and q that its ends keep in their slots from `pair` on."""
     border = extras.borders[k]
-    start += to_q * (border.kind != LOOP_P)
-    _add(work, start + stride * border.plus, power)
-    if border.kind != PV:
-        _add(work, start + stride * border.minus, -power)
+    slot = pair + (border.kind != BorderKind.LOOP_P)
+    add(work, slots_of(extras, border.plus) + slot, power)
+    if border.kind != BorderKind.PV:
+        add(work, slots_of(extras, border.minus) + slot, -power)
+
+
+@formula
+def _draw_unit_powers(extras: Extras, work: Floats) -> None:
+    """Start the traces: in its own column, each border draws a power of 1."""
+    clear(work, extras.traces, extras.matrix - extras.traces)
+    for k in range(len(extras.borders)):
+        border = extras.borders[k]
+        column = k if border.kind == BorderKind.LOOP_P else extras.row_width + k
+        add(work, _traces_of(extras, border.plus)[0] + column, 1.0)
+        if border.kind != BorderKind.PV:
+            add(work, _traces_of(extras, border.minus)[0] + column, -1.0)
 
 
 @routine
-def _linearize_spine(plan: Plan, extras: Extras, work: Floats, old: int, new: int) -> None:
-    """Fill the factors, with the change of v and angle in the tree's own solution as the pair."""
+def _linearize_spine(plan: Plan, extras: Extras, work: Floats, points: Points) -> None:
+    """Fill the spine's slots. PAIR gets what the tree's own solution adds to v and the angle."""
+    old, new = points
     for s in range(plan.roots, len(extras.spine)):
-        j = np.int64(extras.spine[s].node)
-        node, flow = plan.nodes[np.uint64(j)], new + POINT * j
-        a, b = get(work, old + POINT * j + A), get(work, old + POINT * j + B)
-        p1, q1 = get(work, extras.slopes + 2 * j), get(work, extras.slopes + 2 * j + 1)
-        v_p, v_q, v_v = voltage_slopes(node, a, b)
-        w = node.k * get(work, old + POINT * node.parent + V)
-        angle_p, angle_q, angle_v = angle_slopes(node, a, b, w)
-        factors = transfer(node, a, b, p1, q1)
-        p1, q1 = get(work, flow + P1), get(work, flow + Q1)
-        v_v, angle_v = v_v + v_p * p1 + v_q * q1, angle_v + angle_p * p1 + angle_q * q1
-        slopes = (v_p, v_q, v_v, angle_p, angle_q, angle_v)
-        for field in range(4):
-            put(work, extras.factors + FACTORS * s + field, factors[field])
-        for field in range(6):
-            put(work, extras.factors + FACTORS * s + V_BY_P + field, slopes[field])
-        p, q = get(work, flow + P0), get(work, flow + Q0)
-        own = extras.factors + FACTORS * s + PAIR
-        put(work, own, v_p * p + v_q * q)
-        put(work, own + 1, angle_step(node, a, b, 1.0) + angle_p * p + angle_q * q)
+        j = extras.spine[s].node
+        node = node_at(plan, j)
+        a, b = get_two(work, old + POINT * j + A)
+        w = node.k * parent_v(work, old, node)
+        p_slope, q_slope = get_two(work, extras.slopes + 2 * j)
+        p0, q0, p1, q1 = get_four(work, new + POINT * j)
+        v_by_p, v_by_q, v_by_v = voltage_slopes(node, a, b)
+        angle_by_p, angle_by_q, angle_by_v = angle_slopes(node, a, b, w)
+
+        slots = slots_of(extras, s)
+        put_four(work, slots + _TRANSFER, transfer(node, a, b, p_slope, q_slope))
+        put_two(work, slots + _V_BY_FLOW, v_by_p, v_by_q)
+        put_two(work, slots + _ANGLE_BY_FLOW, angle_by_p, angle_by_q)
+        # The parent's v also acts through the flow.
+        put(work, slots + _V_BY_V, v_by_v + v_by_p * p1 + v_by_q * q1)
+        put(work, slots + _ANGLE_BY_V, angle_by_v + angle_by_p * p1 + angle_by_q * q1)
+        v_added = v_by_p * p0 + v_by_q * q0
+        angle_added = angle_step(node, a, b, 1.0) + angle_by_p * p0 + angle_by_q * q0
+        put_two(work, slots + PAIR, v_added, angle_added)
 
 
 @routine
 def _trace_up(plan: Plan, extras: Extras, work: Floats) -> None:
-    """Turn the power drawn at each spine node into its branch's own change of v and angle."""
-    count, width = len(extras.borders), extras.width
+    """Carry the drawn powers up, and leave in the traces what each branch adds to v and the angle.
+
+    PAIR moves to the last column, and is left at zero.
+    """
+    count = len(extras.borders)
     for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
-        at = extras.factors + FACTORS * s
-        pp, qp = get(work, at + PP), get(work, at + QP)
-        pq, qq = get(work, at + PQ), get(work, at + QQ)
-        v_p, v_q = get(work, at + V_BY_P), get(work, at + V_BY_Q)
-        angle_p, angle_q = get(work, at + ANGLE_BY_P), get(work, at + ANGLE_BY_Q)
-        own, above = extras.columns + 2 * width * s, extras.columns + 2 * width * extras.spine[s].up
-        for c in range(0, count, wide_step(work)):
-            p_out, q_out = get_wide(work, own + c), get_wide(work, own + width + c)
-            p, q = pp * p_out + pq * q_out, qp * p_out + qq * q_out
-            _add_wide(work, above + c, p)
-            _add_wide(work, above + width + c, q)
-            put_wide(work, own + c, v_p * p + v_q * q)
-            put_wide(work, own + width + c, angle_p * p + angle_q * q)
-        for part in range(2):
-            put(work, own + width * part + count, get(work, at + PAIR + part))
-            put(work, at + PAIR + part, 0.0)
+        slots = slots_of(extras, s)
+        p_by_p, q_by_p, p_by_q, q_by_q = get_four(work, slots + _TRANSFER)
+        v_by_p, v_by_q = get_two(work, slots + _V_BY_FLOW)
+        angle_by_p, angle_by_q = get_two(work, slots + _ANGLE_BY_FLOW)
+        first_row, second_row = _traces_of(extras, s)
+        parent_p_row, parent_q_row = _traces_of(extras, extras.spine[s].parent)
+        for column in range(0, count, wide_step(work)):
+            p_drawn = get_wide(work, first_row + column)
+            q_drawn = get_wide(work, second_row + column)
+            p = p_by_p * p_drawn + p_by_q * q_drawn
+            q = q_by_p * p_drawn + q_by_q * q_drawn
+            add_wide(work, parent_p_row + column, p)
+            add_wide(work, parent_q_row + column, q)
+            put_wide(work, first_row + column, v_by_p * p + v_by_q * q)
+            put_wide(work, second_row + column, angle_by_p * p + angle_by_q * q)
+        put(work, first_row + count, get(work, slots + PAIR))
+        put(work, second_row + count, get(work, slots + PAIR + 1))
+        put_two(work, slots + PAIR, 0.0, 0.0)
 
 
 @routine
 def _trace_down(plan: Plan, extras: Extras, work: Floats, old: int) -> None:
-    """Sum those changes from the roots, to v and the angle of each spine node in each column."""
-    count, width = len(extras.borders), extras.width
-    for slot in range(extras.columns, extras.columns + 2 * width * plan.roots):
-        put(work, slot, 0.0)
-    for s in range(plan.roots):
-        put(work, extras.columns + 2 * width * s + count, get(work, old + POINT * s + V))
+    """Sum those additions from the sources, to v and the angle of each node in each column."""
+    count = len(extras.borders)
+    for root in range(plan.roots):
+        v_row, _ = _traces_of(extras, root)
+        clear(work, v_row, 2 * extras.row_width)
+        put(work, v_row + count, get(work, old + POINT * root + V))
     for s in range(plan.roots, len(extras.spine)):
-        own, above = extras.columns + 2 * width * s, extras.columns + 2 * width * extras.spine[s].up
-        v_by_v = get(work, extras.factors + FACTORS * s + V_BY_V)
-        angle_by_v = get(work, extras.factors + FACTORS * s + ANGLE_BY_V)
-        for c in range(0, count + 1, wide_step(work)):
-            v = get_wide(work, above + c)
-            _add_wide(work, own + width + c, get_wide(work, above + width + c) + angle_by_v * v)
-            _add_wide(work, own + c, v_by_v * v)
+        v_row, angle_row = _traces_of(extras, s)
+        parent_v_row, parent_angle_row = _traces_of(extras, extras.spine[s].parent)
+        v_by_v = get(work, slots_of(extras, s) + _V_BY_V)
+        angle_by_v = get(work, slots_of(extras, s) + _ANGLE_BY_V)
+        for column in range(0, count + 1, wide_step(work)):
+            v_parent = get_wide(work, parent_v_row + column)
+            angle_parent = get_wide(work, parent_angle_row + column)
+            add_wide(work, angle_row + column, angle_parent + angle_by_v * v_parent)
+            add_wide(work, v_row + column, v_by_v * v_parent)
 
 
 @routine
 def _fill_matrix(extras: Extras, work: Floats) -> None:
     """Row k says that the powers, times its entries, cancel the mismatch in its last column."""
-    count, width = len(extras.borders), extras.width
+    count = len(extras.borders)
     for k in range(count):
-        border, row = extras.borders[k], extras.matrix + width * k
-        table = extras.columns + width * (border.kind == LOOP_Q)
-        for c in range(0, count + 1, wide_step(work)):
-            entries = get_wide(work, table + 2 * width * border.plus + c)
-            if border.kind != PV:
-                entries = entries - get_wide(work, table + 2 * width * border.minus + c)
-            put_wide(work, row + c, entries)
+        border = extras.borders[k]
+        row = extras.matrix + extras.row_width * k
+        compared = extras.row_width if border.kind == BorderKind.LOOP_Q else 0  # angles, or else v
+        at_plus = _traces_of(extras, border.plus)[0] + compared
+        at_minus = _traces_of(extras, border.minus)[0] + compared
+        for column in range(0, count + 1, wide_step(work)):
+            entries = get_wide(work, at_plus + column)
+            if border.kind != BorderKind.PV:
+                entries = entries - get_wide(work, at_minus + column)
+            put_wide(work, row + column, entries)
+
+        # The row of a pinned border says that its power equals the limit.
         limit = get(work, extras.pinned + k)
-        pinned = limit == limit
-        put(work, row + count, where(pinned, -limit, get(work, row + count) - border.target))
-        if any_lane(pinned):
-            for c in range(count):
-                put(work, row + c, where(pinned, c == k, get(work, row + c)))
+        is_pinned = limit == limit
+        put(work, row + count, where(is_pinned, -limit, get(work, row + count) - border.target))
+        if any_lane(is_pinned):
+            for column in range(count):
+                put(work, row + column, where(is_pinned, column == k, get(work, row + column)))
+
+
+@formula
+def _add_to_flows(plan: Plan, extras: Extras, work: Floats, new: int) -> None:
+    """Carry the p and q in PAIR up the spine, and add them to the eliminated flows."""
+    for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
+        slots = slots_of(extras, s)
+        p_drawn, q_drawn = get_two(work, slots + PAIR)
+        p_by_p, q_by_p, p_by_q, q_by_q = get_four(work, slots + _TRANSFER)
+        p = p_by_p * p_drawn + p_by_q * q_drawn
+        q = q_by_p * p_drawn + q_by_q * q_drawn
+        add_two(work, new + POINT * extras.spine[s].node + P0, p, q)
+        add_two(work, slots_of(extras, extras.spine[s].parent) + PAIR, p, q)
 
 
 @routine
-def _solve_dense(work: Floats, matrix: int, size: int, width: int) -> Real:
-    """Solve those rows into the one after them, and return the determinant's sign.
-
-    Householder reflections are stable without row swaps, which lanes could not share.
-    """
-    sign, spare, step = spread(work, 1.0), matrix + width * size, wide_step(work)
-    for k in range(size):
-        norm = spread(work, 0.0)
-        for i in range(k, size):
-            entry = get(work, matrix + width * i + k)
-            put(work, spare + i, entry)
-            norm = norm + entry * entry
-        head = get(work, spare + k)
-        diagonal = where(head < 0.0, sqrt(norm), -sqrt(norm))
-        sign = where(diagonal < 0.0, sign, -sign)
-        put(work, spare + k, head - diagonal)
-        scale = 1.0 / (diagonal * (head - diagonal))
-        for c in range(matrix + k - k % step, matrix + size + 1, step):
-            dot = get(work, spare + k) * get_wide(work, c + width * k)
-            for i in range(k + 1, size):
-                dot = dot + get(work, spare + i) * get_wide(work, c + width * i)
-            dot = dot * scale
-            for i in range(k, size):
-                _add_wide(work, c + width * i, dot * get(work, spare + i))
-    for k in range(size - 1, -1, -1):
-        row = matrix + width * k
-        rest = get(work, row + size)
-        for c in range(size - 1, k, -1):
-            rest = rest + get(work, row + c) * get(work, spare + c)
-        put(work, spare + k, rest * (-1.0 / get(work, row + k)))
-    return sign
-
-
-@routine
-def close_borders(
-    plan: Plan, extras: Extras, work: Floats, old: int, new: int, active: Mask
-) -> Real:
+def close_borders(plan: Plan, extras: Extras, work: Floats, points: Points, active: Mask) -> Real:
     """Find the border powers of the full step, and add them to the eliminated flows.
 
     Returns the sign of the Schur complement's determinant.
     """
-    count, width = len(extras.borders), extras.width
+    old, new = points
+    count = len(extras.borders)
     if not count:
         return spread(work, 1.0)
-    for slot in range(extras.columns, extras.matrix):
-        put(work, slot, 0.0)
-    for k in range(count):
-        draw(extras, work, k, extras.columns + k, 2 * width, width, spread(work, 1.0))
-    _linearize_spine(plan, extras, work, old, new)
+    _draw_unit_powers(extras, work)
+    _linearize_spine(plan, extras, work, points)
     _trace_up(plan, extras, work)
     _trace_down(plan, extras, work, old)
     _fill_matrix(extras, work)
-    sign = _solve_dense(work, extras.matrix, count, width)
+    sign = solve_dense(work, extras.matrix, count, extras.row_width)
+
+    solution = extras.matrix + extras.row_width * count
     for k in range(count):
-        power, slot = get(work, extras.matrix + width * count + k), extras.powers + k
-        put(work, new + slot, update(active, power, get(work, old + slot)))
-        draw(extras, work, k, extras.factors + PAIR, FACTORS, 1, power)
-    for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
-        own, above = extras.factors + FACTORS * s, extras.factors + FACTORS * extras.spine[s].up
-        p, q = get(work, own + PAIR), get(work, own + PAIR + 1)
-        for part in range(2):
-            power = get(work, own + PP + part) * p + get(work, own + PQ + part) * q
-            _add(work, new + POINT * extras.spine[s].node + P0 + part, power)
-            _add(work, above + PAIR + part, power)
+        power = get(work, solution + k)
+        old_power = get(work, old + extras.powers + k)
+        put(work, new + extras.powers + k, update(active, power, old_power))
+        draw(extras, work, k, PAIR, power)
+    _add_to_flows(plan, extras, work, new)
     return sign
 
 
-@routine
-def trace_spine(plan: Plan, extras: Extras, work: Floats, point: int, has_flows: bool) -> None:
-    """Note v and the angle along the spine. With `has_flows` the point holds P, Q and the drop."""
-    pairs = extras.factors + PAIR
-    for s in range(len(extras.spine)):
-        j, up = np.int64(extras.spine[s].node), extras.spine[s].up
-        v, angle = get(work, point + POINT * j + V), spread(work, 0.0)
-        if s >= plan.roots:
-            node = plan.nodes[np.uint64(j)]
-            a, b = get(work, point + POINT * j + A), get(work, point + POINT * j + B)
-            w = node.k * get(work, pairs + FACTORS * up) if has_flows else spread(work, 1.0)
-            angle = get(work, pairs + FACTORS * up + 1) + angle_step(node, a, b, w)
-            v = w + get(work, point + POINT * j + GAP) if has_flows else v
-        put(work, pairs + FACTORS * s, v)
-        put(work, pairs + FACTORS * s + 1, angle)
+@formula
+def start_voltage_trace(plan: Plan, extras: Extras, work: Floats, point: int) -> None:
+    """Give each source's PAIR its v and the angle 0. The borders' targets hold the true angles."""
+    for root in range(min(plan.roots, len(extras.spine))):
+        put_two(work, slots_of(extras, root) + PAIR, get(work, point + POINT * root + V), 0.0)
 
 
 @formula
 def mismatch(extras: Extras, work: Floats, k: int) -> Real:
-    """Of the condition of border k, after `trace_spine`."""
+    """How far border k is from its condition, while each PAIR holds a v and an angle."""
     border = extras.borders[k]
-    table = extras.factors + PAIR + (border.kind == LOOP_Q)
-    found = get(work, table + FACTORS * border.plus) - border.target
-    if border.kind != PV:
-        found = found - get(work, table + FACTORS * border.minus)
-    return found
+    compared = PAIR + (border.kind == BorderKind.LOOP_Q)
+    difference = get(work, slots_of(extras, border.plus) + compared) - border.target
+    if border.kind != BorderKind.PV:
+        difference = difference - get(work, slots_of(extras, border.minus) + compared)
+    return difference
 
 
 @routine
 def border_cost(plan: Plan, extras: Extras, work: Floats, point: int) -> Real:
-    """The sum of the squared mismatches of the border conditions."""
-    trace_spine(plan, extras, work, point, False)
+    """The sum of the squared mismatches of the borders that are not pinned."""
+    start_voltage_trace(plan, extras, work, point)
+    for s in range(plan.roots, len(extras.spine)):
+        j = extras.spine[s].node
+        a, b = get_two(work, point + POINT * j + A)
+        _, parent_angle = get_two(work, slots_of(extras, extras.spine[s].parent) + PAIR)
+        angle = parent_angle + angle_step(node_at(plan, j), a, b, 1.0)
+        put_two(work, slots_of(extras, s) + PAIR, get(work, point + POINT * j + V), angle)
+
     cost = spread(work, 0.0)
     for k in range(len(extras.borders)):
-        limit, own = get(work, extras.pinned + k), mismatch(extras, work, k)
-        cost = cost + where(limit == limit, 0.0, own * own)
+        limit = get(work, extras.pinned + k)
+        difference = mismatch(extras, work, k)
+        cost = cost + where(limit == limit, 0.0, difference * difference)
     return cost
+
+
+@formula
+def release_pins(extras: Extras, work: Floats) -> None:
+    """Let every PV border hold its voltage, whatever power that takes."""
+    for k in range(len(extras.borders)):
+        put(work, extras.pinned + k, np.nan)
 
 
 @routine
@@ -272,16 +286,20 @@ def pin_limits(extras: Extras, work: Floats, point: int, solved: Mask, tol: floa
 
     Returns the lanes that changed.
     """
-    changed = solved & ~solved
+    changed = solved & ~solved  # no lane yet
     for k in range(len(extras.borders)):
-        border, power = extras.borders[k], get(work, point + extras.powers + k)
-        limit = get(work, extras.pinned + k)
-        broken = solved & ~(limit == limit) & ((power < border.low) | (power > border.high))
-        new = where(broken, where(power < border.low, border.low, border.high), limit)
-        if extras.rounds:
-            excess = get(work, point + POINT * extras.spine[border.plus].node + V) - border.target
-            freed = solved & can_regulate(limit, border.low, border.high, excess, tol)
-            new, broken = where(freed, np.nan, new), broken | freed
-        put(work, extras.pinned + k, new)
-        changed = changed | broken
+        border = extras.borders[k]
+        power = get(work, point + extras.powers + k)
+        old_limit = get(work, extras.pinned + k)
+        is_free = ~(old_limit == old_limit)
+        breaks_limit = solved & is_free & ((power < border.low) | (power > border.high))
+        limit = where(breaks_limit, where(power < border.low, border.low, border.high), old_limit)
+        changed = changed | breaks_limit
+        if extras.release_rounds:
+            v = get(work, point + POINT * extras.spine[border.plus].node + V)
+            excess = v - border.target
+            is_released = solved & can_regulate(old_limit, border.low, border.high, excess, tol)
+            limit = where(is_released, np.nan, limit)
+            changed = changed | is_released
+        put(work, extras.pinned + k, limit)
     return changed

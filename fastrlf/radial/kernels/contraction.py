@@ -1,17 +1,28 @@
 """Remove the nodes that carry no load, exactly.
 
-What lies between loads is a linear circuit. An unloaded subtree is an admittance at the node
-that feeds it, and a run of unloaded nodes is one pi section. Here t = conj(S) / w = a - jb is the
-series current of a branch over the voltage that drives it.
+What lies between loads is a linear circuit. An unloaded subtree is an admittance at the node that
+feeds it, and a run of unloaded nodes is one pi section. A node is live if it is kept, or if a kept
+one lies below it. Each node has a PART record:
+
+    kept                whether the reduced forest has it, and then its `place` there
+    children, child     how many of its children are live, and one of them
+    shunt               its admittance, with those of the subtrees below it that are not live
+    y_up, z, y_down     the pi section from its parent down to the next kept node, `end`;
+                        if it is not live, y_up is the admittance of its branch and subtree
+    e, f                its series current; see `layout.PART`
 """
 
 import math
 
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.types import Array
+from fastrlf.radial.kernels.slots import Record
 from fastrlf.radial.kernels.topology import wrap_degrees
 
-_NEAR_RESONANCE = 0.1  # of |z y|; such a node stays, as removing it would cost accuracy
+# A node stays if removing it would cost accuracy. That is so if its |z y| is above the first of
+# these, or if the impedances on its two sides cancel to below the second's share of their size.
+_NEAR_RESONANCE = 0.1
+_CANCELLED = 0.5
 
 
 @formula
@@ -20,38 +31,80 @@ def _squared(value: complex) -> float:
 
 
 @formula
-def _over(value: complex, by: complex) -> complex:
+def _divide(value: complex, divisor: complex) -> complex:
     """Numba's own division takes long to compile, and raises at zero."""
-    product, scale = value * by.conjugate(), 1.0 / _squared(by)
+    product = value * divisor.conjugate()
+    scale = 1.0 / _squared(divisor)
     return complex(product.real * scale, product.imag * scale)
 
 
 @routine
+def _extend_section(part: Record, below: Record, z: complex, y: complex) -> None:
+    """Remove a node between its branch z and the section below, by turning that star into a pi.
+
+    `y` is all the admittance at the node. The node is kept if the two impedances cancel.
+    """
+    joint = z + below.z + z * below.z * y
+    if _squared(joint) < _CANCELLED * _CANCELLED * (_squared(z) + _squared(below.z)):
+        part.kept = True
+        return
+    upper_share, lower_share = 1.0 + 0j, 0j
+    if _squared(joint) > 0.0:
+        upper_share, lower_share = _divide(below.z, joint), _divide(z, joint)
+    part.y_up = upper_share * y
+    part.z = joint
+    part.y_down = below.y_down + lower_share * y
+    part.end = below.end
+
+
+@routine
 def _fold_up(nodes: Array, roots: int, parts: Array) -> None:
-    """From the leaves up, give each node the pi section from its parent to the next kept node."""
-    for j in range(len(nodes) - 1, -1, -1):
-        node, own = nodes[j], parts[j]
-        own.shunt += complex(node.g, node.b)
-        if j < roots:
+    """From the leaves up, decide which nodes stay, and give each its section or its admittance."""
+    for j in range(len(nodes) - 1, roots - 1, -1):
+        node = nodes[j]
+        part = parts[j]
+        above, below = parts[node.parent], parts[part.child]
+        part.shunt += complex(node.g, node.b)
+        z = complex(node.r, node.x)
+        y = part.shunt + (below.y_up if part.children == 1 else 0j)
+        part.kept |= _squared(z * y) > _NEAR_RESONANCE * _NEAR_RESONANCE
+
+        if not (part.kept or part.children):
+            part.y_up = _divide(y, 1.0 + z * y)
+            above.shunt += node.k * part.y_up
             continue
-        z, above, below = complex(node.r, node.x), parts[node.parent], parts[own.child]
-        y = own.shunt + (below.y_up if own.children == 1 else 0j)
-        own.kept |= _squared(z * y) > _NEAR_RESONANCE * _NEAR_RESONANCE
-        if not (own.kept or own.children):
-            own.y_up = _over(y, 1.0 + z * y)
-            above.shunt += node.k * own.y_up
-            continue
-        tapped = node.k != 1.0 or node.turn != 0.0
-        above.children, above.child, above.kept = above.children + 1, j, above.kept | tapped
-        joint = z + below.z + z * below.z * y
-        cancels = 4.0 * _squared(joint) < _squared(z) + _squared(below.z)
-        own.kept |= tapped or own.children > 1 or cancels
-        own.z, own.end = z, j
-        if not own.kept:
-            upper = _over(below.z, joint) if _squared(joint) > 0.0 else 1.0 + 0j
-            lower = _over(z, joint) if _squared(joint) > 0.0 else 0j
-            own.z, own.end = joint, below.end
-            own.y_up, own.y_down = upper * y, below.y_down + lower * y
+        above.children += 1
+        above.child = j
+        # A section has no room for a tap or a fork, so those end it.
+        is_transformer = node.k != 1.0 or node.turn != 0.0
+        above.kept |= is_transformer
+        part.kept |= is_transformer or part.children > 1
+        part.z = z
+        part.end = j
+        if not part.kept:
+            _extend_section(part, below, z, y)
+    for root in range(roots):
+        parts[root].shunt += complex(nodes[root].g, nodes[root].b)
+        parts[root].end = root
+
+
+@routine
+def _add_section(node: Record, part: Record, parts: Array, reduced: Array, place: int) -> None:
+    """Make the section that starts with a node's branch the node `place` of the reduced forest."""
+    end = parts[part.end]
+    end.place = place
+    shunt = end.shunt + part.y_down
+    section = reduced[place]
+    section.r, section.x = part.z.real, part.z.imag
+    section.z2 = _squared(part.z)
+    section.g, section.b = shunt.real, shunt.imag
+    section.k = node.k
+    section.turn = node.turn
+    section.parent = -1
+    if node.parent >= 0:
+        section.parent = parts[node.parent].place
+        reduced[section.parent].g += part.y_up.real
+        reduced[section.parent].b += part.y_up.imag
 
 
 @kernel("preparing networks")
@@ -61,35 +114,37 @@ def contract(nodes: Array, roots: int, parts: Array, reduced: Array, recovery: A
     `parts` comes zeroed but for `kept`, which marks the sources and the nodes with a load.
     """
     _fold_up(nodes, roots, parts)
-    count = 0
-    for j in range(len(nodes)):
-        node, own, out = nodes[j], parts[j], recovery[j]
-        above, before = parts[max(node.parent, 0)], recovery[max(node.parent, 0)]
-        is_live, root_k = own.kept or own.children > 0, math.sqrt(node.k)
-        if j < roots or (is_live and above.kept):  # a section starts here
-            last, new = parts[own.end if j >= roots else j], reduced[count]
-            shunt = last.shunt + own.y_down
-            new.r, new.x, new.z2 = own.z.real, own.z.imag, _squared(own.z)
-            new.g, new.b = shunt.real, shunt.imag
-            new.k, new.turn, new.parent, last.place = node.k, node.turn, -1, count
-            out.node = out.parent = count
+    for root in range(roots):
+        _add_section(nodes[root], parts[root], parts, reduced, root)
+        recovery[root].node = recovery[root].parent = root
+        recovery[root].c = 1.0
+
+    # From the sources down, follow each voltage c - d t and current e + f t, where t = a - jb is
+    # the series current of the section over the voltage that drives it.
+    count = roots
+    for j in range(roots, len(nodes)):
+        node = nodes[j]
+        part, above = parts[j], parts[node.parent]
+        way, parent_way = recovery[j], recovery[node.parent]
+        is_live = part.kept or part.children > 0
+        ratio = math.sqrt(node.k)
+        if is_live and above.kept:  # a section starts here
+            _add_section(node, part, parts, reduced, count)
+            way.node = count
+            way.parent = above.place
+            way.turn = node.turn
             count += 1
-            if j < roots:
-                out.c = 1.0
-                continue
-            new.parent = out.parent = above.place
-            reduced[above.place].g += own.y_up.real
-            reduced[above.place].b += own.y_up.imag
-            c, d, out.turn = root_k + 0j, 0j, node.turn
-            own.e, own.f = c * own.y_up, c
+            c, d = ratio + 0j, 0j  # behind the tap
+            part.e, part.f = c * part.y_up, c
         else:
-            c, d = root_k * before.c, root_k * before.d
-            out.node, out.parent = before.node, before.parent
-            out.turn = wrap_degrees(before.turn + node.turn)
-            if is_live:
-                own.e, own.f = above.e - above.shunt * c, above.f + above.shunt * d
+            way.node = parent_way.node
+            way.parent = parent_way.parent
+            way.turn = wrap_degrees(parent_way.turn + node.turn)
+            c, d = ratio * parent_way.c, ratio * parent_way.d
+            if is_live:  # it carries the parent's current, less that of the parent's shunt
+                part.e, part.f = above.e - above.shunt * c, above.f + above.shunt * d
             else:
-                own.e, own.f = own.y_up * c, -own.y_up * d
+                part.e, part.f = part.y_up * c, -part.y_up * d
         z = complex(node.r, node.x)
-        out.c, out.d = c - z * own.e, d + z * own.f
+        way.c, way.d = c - z * part.e, d + z * part.f
     return count

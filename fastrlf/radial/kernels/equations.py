@@ -8,12 +8,17 @@ With w = k v_i behind the tap and the squared series current L = l / k:
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 from fastrlf.compiled.jit import formula
 from fastrlf.compiled.lanes import Real, any_lane, atan2, magnitude, where
+from fastrlf.radial.kernels.slots import Record
 
-Node = Any  # a record of layout.NODE
+Node = Record  # of layout.NODE
+
+# Up to a tangent of one over this, five terms of the arctangent's series are exact to rounding.
+# Few branches turn the voltage further.
+_SERIES_REACH = 32.0
 
 
 @formula
@@ -47,55 +52,59 @@ def gap_cost(node: Node, gap: Real) -> Real:
 
 
 @formula
-def retracted(node: Node, a: Real, b: Real, w: Real, p: Real, q: Real) -> tuple[Real, ...]:
+def retracted(
+    node: Node, a: Real, b: Real, w: Real, p: Real, q: Real
+) -> tuple[Real, Real, Real, Real]:
     """The next a, b, v and gap of a branch whose flow has moved to p + jq on that plane."""
-    v, inverse = far_voltage(node, w, p, q, tangent_current(a, b, w, p, q)), 1.0 / w
-    return p * inverse, q * inverse, v, tangent_gap(p * inverse - a, q * inverse - b, w)
-
-
-@formula
-def warm_flow(factors: Node, p: Real, q: Real) -> tuple[Real, Real]:
-    """P0 and Q0 at a = b = 0, from a branch's WARM factors and the power that leaves its node."""
-    return factors.pp * p + factors.pq * q, factors.qp * p + factors.qq * q
-
-
-@formula
-def warm_point(node: Node, factors: Node, p0: Real, q0: Real, v_parent: Real) -> tuple[Real, ...]:
-    """`retracted` from a = b = 0, where the plane has no current."""
-    p, q, w = p0 + factors.p1 * v_parent, q0 + factors.q1 * v_parent, node.k * v_parent
-    a, b = p * (1.0 / w), q * (1.0 / w)
-    return a, b, far_voltage(node, w, p, q, 0.0), tangent_gap(a, b, w)
+    v = far_voltage(node, w, p, q, tangent_current(a, b, w, p, q))
+    inverse = 1.0 / w
+    a_next, b_next = p * inverse, q * inverse
+    return a_next, b_next, v, tangent_gap(a_next - a, b_next - b, w)
 
 
 @formula
 def voltage_slopes(node: Node, a: Real, b: Real) -> tuple[Real, Real, Real]:
     """The derivatives of v_j by P, Q and v_i along that plane."""
+    by_p = 2.0 * (node.z2 * a - node.r)
+    by_q = 2.0 * (node.z2 * b - node.x)
     by_v = node.k * (1.0 - node.z2 * (a * a + b * b))
-    return 2.0 * (node.z2 * a - node.r), 2.0 * (node.z2 * b - node.x), by_v
+    return by_p, by_q, by_v
 
 
-# On the tangent plane, and with (p0 + p1 v_j, q0 + q1 v_j) leaving node j, a branch has two
-# equations in L and v_j:   d L - c v_j = g - m w   and   z² L + e v_j = w - h,
-# where m = a² + b², g = 2 (a p0 + b q0) and h = 2 (r p0 + x q0).
-Block = tuple[Real, Real, Real, Real]  # d, c, e and the pivot
+class _System(NamedTuple):
+    """A branch's two equations in L and v_j on the tangent plane.
+
+    With the power (p0 + p1 v_j, q0 + q1 v_j) leaving node j, they are
+
+        d L - c v_j = g - m w        the plane
+        z² L + e v_j = w - h         the voltage drop
+
+    where m = a² + b², g = 2 (a p0 + b q0) and h = 2 (r p0 + x q0).
+    """
+
+    d: Real
+    c: Real
+    e: Real
+    pivot: Real  # the determinant
 
 
 @formula
-def _block(node: Node, a: Real, b: Real, p1: Real, q1: Real) -> Block:
+def _system(node: Node, a: Real, b: Real, p1: Real, q1: Real) -> _System:
     d = 1.0 - 2.0 * (a * node.r + b * node.x)
     c = 2.0 * (a * p1 + b * q1)
     e = 1.0 + 2.0 * (node.r * p1 + node.x * q1)
-    return d, c, e, d * e + node.z2 * c
+    return _System(d, c, e, d * e + node.z2 * c)
 
 
 @formula
 def _added_flow(
-    node: Node, block: Block, p1: Real, q1: Real, g: Real, h: Real
+    node: Node, system: _System, p1: Real, q1: Real, half_g: Real, half_h: Real
 ) -> tuple[Real, Real]:
-    """What the losses and the change of v_j add to the flow, for given g / 2 and h / 2."""
-    d, c, e, pivot = block
+    """What the losses and the fall of v_j add to P and Q, in the part that is free of w."""
+    d, c, e, pivot = system
     inverse = 2.0 * (1.0 / pivot)
-    current, drop = (e * g - c * h) * inverse, (d * h + node.z2 * g) * inverse
+    current = (e * half_g - c * half_h) * inverse
+    drop = (d * half_h + node.z2 * half_g) * inverse
     return node.r * current - p1 * drop, node.x * current - q1 * drop
 
 
@@ -104,20 +113,26 @@ def eliminate_branch(
     node: Node, a: Real, b: Real, p0: Real, q0: Real, p1: Real, q1: Real
 ) -> tuple[Real, Real, Real, Real, Real]:
     """Solve one branch for its flow as a function of v_i. Returns P0, Q0, P1, Q1 and the pivot."""
-    d, c, e, pivot = block = _block(node, a, b, p1, q1)
-    p, q = _added_flow(node, block, p1, q1, a * p0 + b * q0, node.r * p0 + node.x * q0)
-    m, inverse = a * a + b * b, node.k * (1.0 / pivot)
-    current, v = (c - e * m) * inverse, (d + node.z2 * m) * inverse
-    return p0 + p, q0 + q, p1 * v + node.r * current, q1 * v + node.x * current, pivot
+    system = _system(node, a, b, p1, q1)
+    p_added, q_added = _added_flow(node, system, p1, q1, a * p0 + b * q0, node.r * p0 + node.x * q0)
+    # The part that grows with v_i, from the derivatives of L and v_j by it.
+    d, c, e, pivot = system
+    m = a * a + b * b
+    inverse = node.k * (1.0 / pivot)
+    current_slope = (c - e * m) * inverse
+    v_slope = (d + node.z2 * m) * inverse
+    p_slope = p1 * v_slope + node.r * current_slope
+    q_slope = q1 * v_slope + node.x * current_slope
+    return p0 + p_added, q0 + q_added, p_slope, q_slope, pivot
 
 
 @formula
 def transfer(node: Node, a: Real, b: Real, p1: Real, q1: Real) -> tuple[Real, Real, Real, Real]:
     """The derivatives of P0 and Q0 by p0, and then by q0."""
-    block = _block(node, a, b, p1, q1)
-    pp, qp = _added_flow(node, block, p1, q1, a, node.r)
-    pq, qq = _added_flow(node, block, p1, q1, b, node.x)
-    return 1.0 + pp, qp, pq, 1.0 + qq
+    system = _system(node, a, b, p1, q1)
+    p_by_p, q_by_p = _added_flow(node, system, p1, q1, a, node.r)
+    p_by_q, q_by_q = _added_flow(node, system, p1, q1, b, node.x)
+    return 1.0 + p_by_p, q_by_p, p_by_q, 1.0 + q_by_q
 
 
 @formula
@@ -130,12 +145,11 @@ def voltage_ratio(node: Node, p: Real, q: Real, w: Real) -> tuple[Real, Real]:
 def argument(real: Real, imaginary: Real) -> Real:
     """The angle of a complex number that is mostly close to 1, in radians."""
     t = imaginary / real
-    s = t * t
-    # Up to |t| = 1/32 this series is exact to rounding, and few branches turn further.
-    angle = t + t * s * (-1 / 3 + s * (1 / 5 + s * (-1 / 7 + s * (1 / 9))))
-    wide = magnitude(imaginary) * 32.0 > real
-    if any_lane(wide):
-        angle = where(wide, atan2(imaginary, real), angle)
+    t2 = t * t
+    angle = t + t * t2 * (-1 / 3 + t2 * (1 / 5 + t2 * (-1 / 7 + t2 * (1 / 9))))
+    is_wide = magnitude(imaginary) * _SERIES_REACH > real
+    if any_lane(is_wide):
+        angle = where(is_wide, atan2(imaginary, real), angle)
     return angle
 
 
@@ -147,12 +161,12 @@ def angle_step(node: Node, p: Real, q: Real, w: Real) -> Real:
 
 
 @formula
-def turned(angle: Real, turn: Real, radians: Real) -> Real:
-    """The sum, in degrees between -180 and 180."""
-    angle = angle + (turn + radians * (180 / math.pi))
-    beyond = magnitude(angle) > 180.0
-    if any_lane(beyond):
-        angle = where(beyond, angle - where(angle > 0.0, 360.0, -360.0), angle)
+def turned(degrees: Real, turn_degrees: Real, radians: Real) -> Real:
+    """The sum of three angles, in degrees between -180 and 180."""
+    angle = degrees + (turn_degrees + radians * (180 / math.pi))
+    is_beyond = magnitude(angle) > 180.0
+    if any_lane(is_beyond):
+        angle = where(is_beyond, angle - where(angle > 0.0, 360.0, -360.0), angle)
     return angle
 
 
@@ -167,7 +181,10 @@ def angle_slopes(node: Node, a: Real, b: Real, w: Real) -> tuple[Real, Real, Rea
 
 
 @formula
-def dependent_load(load: Real, current: Real, impedance: Real, vm: Real) -> tuple[Real, Real]:
+def dependent_load(
+    load: Real, current_share: Real, impedance_share: Real, vm: Real
+) -> tuple[Real, Real]:
     """What a ZIP load draws beyond its nominal value at vm, and the derivative by v = vm²."""
-    beyond = load * (current * (vm - 1.0) + impedance * (vm * vm - 1.0))
-    return beyond, load * (0.5 * current / vm + impedance)
+    beyond = load * (current_share * (vm - 1.0) + impedance_share * (vm * vm - 1.0))
+    slope = load * (0.5 * current_share / vm + impedance_share)
+    return beyond, slope
