@@ -145,8 +145,7 @@ class Tree:
 
     def _no_load_node_phasors(self) -> Complexes:
         angles = np.radians(self.from_roots(self.nodes["turn"]))
-        turns: Array = np.exp(1j * angles)
-        return self.no_load_vm() * turns
+        return np.asarray(self.no_load_vm() * np.exp(1j * angles), complex)
 
     def _place_shunts(self, net: Network) -> None:
         """Give each node the shunts of its bus and of the branch ends there."""

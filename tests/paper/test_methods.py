@@ -1,6 +1,7 @@
 """The paper's other methods, its linear solvers and its approximants."""
 
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -46,10 +47,9 @@ def test_gradient_descent_agrees(name, retraction):
     assert_same_solution(result, solve(case(name)), 1e-5, 1e-3, 1e-3)
     assert (np.diff(result.history.cost) < 0).all()
     assert len(result.history.cost) == result.iterations + 1
-    powers = np.log(result.history.step_length[1:] / (4.5 if retraction == "bfm" else 1)) / np.log(
-        0.3
-    )
-    np.testing.assert_allclose(powers, powers.round(), atol=1e-9)
+    first_step = 4.5 if retraction == "bfm" else 1
+    cuts = np.log(result.history.step_length[1:] / first_step) / np.log(0.3)
+    np.testing.assert_allclose(cuts, cuts.round(), atol=1e-9)
 
 
 @given(seeds)
@@ -73,20 +73,20 @@ def test_every_method_handles_taps_shifts_and_impedance_loads(seed):
 @pytest.mark.parametrize("history", [False, True])
 def test_iterations_under_the_papers_loading(name, factors, counts, history):
     net = case(name)
-    found = [solve(net, k * net.p_load_mw, k * net.q_load_mvar, history=history) for k in factors]
-    assert [result.iterations for result in found] == counts
+    results = [solve(net, k * net.p_load_mw, k * net.q_load_mvar, history=history) for k in factors]
+    assert [result.iterations for result in results] == counts
 
 
 def test_newton_raphson_takes_pypowers_steps():
     api = pytest.importorskip("pypower.api")
-    net, quiet = case("case33bw"), {"VERBOSE": 0, "OUT_ALL": 0}
-    steps = [
-        np.ones(33),
-        *(
-            api.runpf(to_ppc(net), api.ppoption(PF_MAX_IT=k, **quiet))[0]["bus"][:, 7]
-            for k in (1, 2)
-        ),
-    ]
+    net = case("case33bw")
+
+    def vm_after(iterations):
+        options = api.ppoption(PF_MAX_IT=iterations, VERBOSE=0, OUT_ALL=0)
+        solved, _ = api.runpf(to_ppc(net), options)
+        return solved["bus"][:, 7]
+
+    steps = [np.ones(33), vm_after(1), vm_after(2)]
     history = solve(net, method="newton-raphson", init="flat", history=True).history
     assert history.voltage_change[1:3] == pytest.approx(np.abs(np.diff(steps, axis=0)).max(axis=1))
     np.testing.assert_allclose(approximate(net, "flat-tangent").vm_pu, steps[1], atol=1e-12)
@@ -123,9 +123,14 @@ def test_the_fast_path_cuts_the_same_steps(loops, zip_loads):
     loads = factor * net.p_load_mw, factor * net.q_load_mvar
     steps = solve(net, *loads, history=True, check=False).history.step_length
     cut = int(np.flatnonzero(steps < 1)[1])
-    fast, plain = (solve(net, *loads, max_iter=cut, history=h, check=False) for h in (False, True))
-    ends = (each._solution.last_iterate()[tree_of(net).roots :] for each in (fast, plain))
-    np.testing.assert_allclose(*ends, atol=1e-8)
+
+    def iterate_after_two_cuts(history):
+        result = solve(net, *loads, max_iter=cut, history=history, check=False)
+        return result._solution.last_iterate()[tree_of(net).roots :]
+
+    # Only the general path keeps a history.
+    fast = iterate_after_two_cuts(history=False)
+    np.testing.assert_allclose(fast, iterate_after_two_cuts(history=True), atol=1e-8)
 
 
 @pytest.mark.parametrize("name", [*PAPER_CASES, "ieee13"])
@@ -139,10 +144,8 @@ def test_corollary_1_the_first_flat_iterate_is_the_warm_start(name):
 @pytest.mark.parametrize("retraction", ["qe2", "qe1", "bfm"])
 @pytest.mark.parametrize("name", ["case18", "case141", "ieee123", "european_lv", "ieee9500"])
 def test_linear_solvers_give_the_same_iterates(name, retraction, library):
-    tree, other = (
-        solve(case(name), retraction=retraction, linear_solver=each, history=True)
-        for each in ("tree", library)
-    )
+    tree = solve(case(name), retraction=retraction, linear_solver="tree", history=True)
+    other = solve(case(name), retraction=retraction, linear_solver=library, history=True)
     assert other.iterations == tree.iterations
     np.testing.assert_allclose(
         other.history.voltage_change, tree.history.voltage_change, atol=1e-11
@@ -164,10 +167,10 @@ def test_a_bad_pivot_falls_back_to_superlu(monkeypatch):
         bus_ids=[1, 2, 3], from_bus=[1, 2], to_bus=[2, 3], r_pu=[0.01, 0], x_pu=[-0.09, 0.1],
         b_shunt_mvar=[0, 0, 5], p_load_mw=[0, 0.1, 0.1], base_mva=1, source_bus=1,
     )  # fmt: skip
-    calls, factorise = [], linear.splu
-    monkeypatch.setattr(linear, "splu", lambda *a, **k: calls.append(1) or factorise(*a, **k))
+    factorise = Mock(wraps=linear.splu)
+    monkeypatch.setattr(linear, "splu", factorise)
     result = solve(net)
-    assert 1 <= len(calls) < result.iterations
+    assert 1 <= factorise.call_count < result.iterations
     assert admittance_residual(net, result) < 1e-9
     many = fastrlf.solve_batch(net, [net.p_load_mw] * 3, outputs=["voltages", "summary"])
     np.testing.assert_allclose(many.vm_pu, [result.vm_pu] * 3)
@@ -226,7 +229,8 @@ def test_newton_raphson_refuses_a_branch_without_impedance():
 
 
 def test_approximants_of_two_buses_match_their_closed_forms():
-    net, drop = two_buses(), 0.02 * 1 + 0.04 * 0.5
+    net = two_buses()
+    drop = 0.02 * 1 + 0.04 * 0.5  # r P + x Q
     assert approximate(net, "lindistflow").vm_pu[1] == pytest.approx((1 - 2 * drop) ** 0.5)
     assert approximate(net, "flat-tangent").vm_pu[1] == pytest.approx(1 - drop)
     current = (2 * 1.25 - 1.25) / (1 - 2 * drop)  # on the tangent plane at P = 1, Q = 0.5
@@ -241,11 +245,12 @@ def test_approximants_of_two_buses_match_their_closed_forms():
 def test_the_one_step_approximant_is_by_far_the_best(name):
     net = case(name)
     exact = solve(net, tol=1e-12).vm_pu
-    one, *others = (
-        np.abs(approximate(net, k).vm_pu - exact).mean()
-        for k in ("one-step", "lindistflow", "flat-tangent")
-    )
-    assert 30 * one < min(others) < 0.01
+
+    def mean_error(kind):
+        return np.abs(approximate(net, kind).vm_pu - exact).mean()
+
+    best_other = min(mean_error("lindistflow"), mean_error("flat-tangent"))
+    assert 30 * mean_error("one-step") < best_other < 0.01
     manifold = QE(net)
     np.testing.assert_allclose(
         approximate(net, "lindistflow").vm_pu, manifold.vm_pu(manifold.start())

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from pypower.api import ppoption, runpf
+from pypower.idx_brch import PF, QT
+from pypower.idx_bus import BUS_TYPE, REF, VA, VM
 
 import fastrlf
 from fastrlf import InputError, Network, case, solve, solve_batch
@@ -22,6 +24,7 @@ from tests.support import (
 
 
 def meshed(seed, **more):
+    """The seeds cover every mix of 0 to 3 loops, 0 to 2 PV buses and 1 or 2 sources."""
     return random_network(
         seed, loops=seed % 4, pv=seed // 4 % 3, sources=1 + seed // 12 % 2, **more
     )
@@ -30,16 +33,18 @@ def meshed(seed, **more):
 @given(seeds)
 def test_random_meshed_feeders_agree_with_pypower(seed):
     net = meshed(seed)
-    result, ppc = solve(net), to_ppc(net)
-    ppc["bus"][:, 8] = np.where(
-        ppc["bus"][:, 1] == 3, ppc["bus"][:, 8], result.va_degree.round()
-    )  # or it diverges
+    result = solve(net)
+    ppc = to_ppc(net)
+    # Across phase shifts PYPOWER diverges unless it starts with rough angles.
+    is_source = ppc["bus"][:, BUS_TYPE] == REF
+    ppc["bus"][:, VA] = np.where(is_source, ppc["bus"][:, VA], result.va_degree.round())
+    # It also needs finite limits, and all 21 columns of the generators.
     ppc["gen"] = np.pad(np.clip(ppc["gen"], -1e4, 1e4), ((0, 0), (0, 11)))
     expected, success = runpf(ppc | {"version": "2"}, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11))
     assert success
-    np.testing.assert_allclose(result.vm_pu, expected["bus"][:, 7], rtol=0, atol=1e-8)
+    np.testing.assert_allclose(result.vm_pu, expected["bus"][:, VM], rtol=0, atol=1e-8)
     flows = np.transpose([getattr(result, key) for key in FLOWS])
-    np.testing.assert_allclose(flows, expected["branch"][:, 13:17], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(flows, expected["branch"][:, PF : QT + 1], rtol=0, atol=1e-6)
     assert result.iterations <= 4
 
 
@@ -80,7 +85,8 @@ def test_reactive_limits_hold_in_single_solves_and_in_lanes(seed):
     for row in (0, 5, 10):
         result = solve(net, p[row], enforce_q_limits=True)
         assert admittance_residual(net, result, p[row]) < 1e-7
-        q, vm = result.q_gen_mvar[:3], result.vm_pu[positions(net, net.gen_bus[:3])]
+        q = result.q_gen_mvar[:3]
+        vm = result.vm_pu[positions(net, net.gen_bus[:3])]
         assert ((q > -1.5 - 1e-9) & (q < 2 + 1e-9)).all()
         assert (np.isclose(q, -1.5) | np.isclose(q, 2) | np.isclose(vm, net.gen_vm_pu[:3])).all()
         np.testing.assert_allclose(many.q_gen_mvar[row], result.q_gen_mvar, atol=2e-6)
@@ -91,12 +97,12 @@ def test_a_batch_closes_a_short_spine_as_single_solves_do(seed):
     net = meshed(seed, size=300, reach=300, zip_loads=seed % 5 == 0)
     factors = np.random.default_rng(seed).uniform(0, 6, (11, 1))
     p, q = factors * net.p_load_mw, factors * net.q_load_mvar
-    found = solve_batch(net, p, q, outputs=["voltages", "flows"], check=False)
+    many = solve_batch(net, p, q, outputs=["voltages", "flows"], check=False)
     for row in range(len(p)):
         exact = solve(net, p[row], q[row], tol=1e-10, check=False)
-        np.testing.assert_allclose(found.vm_pu[row], exact.vm_pu, rtol=0, atol=3e-8)
+        np.testing.assert_allclose(many.vm_pu[row], exact.vm_pu, rtol=0, atol=3e-8)
         for key in FLOWS:
-            np.testing.assert_allclose(getattr(found, key)[row], getattr(exact, key), atol=1e-5)
+            np.testing.assert_allclose(getattr(many, key)[row], getattr(exact, key), atol=1e-5)
 
 
 def test_generators_on_one_bus_share_by_range():
@@ -111,8 +117,12 @@ def test_generators_on_one_bus_share_by_range():
     )
     result = solve(net)
     p, q = result.p_gen_mw, result.q_gen_mvar
-    assert (q[0], q[2], q[3], p[3], p[5]) == pytest.approx((3 * q[1], 0.05, 0, 0, 0.25))
-    assert (p.sum(), q[4:].sum()) == pytest.approx((1 + result.loss_mw, result.q_source_mvar[0]))
+    assert q[0] == pytest.approx(3 * q[1])  # the two that hold the voltage
+    assert q[2] == pytest.approx(0.05)  # the one with a stated Q
+    assert (p[3], q[3]) == (0, 0)  # the one out of service
+    assert p[5] == pytest.approx(0.25)  # at the source, the first alone takes up the slack
+    assert p.sum() == pytest.approx(1 + result.loss_mw)
+    assert q[4:].sum() == pytest.approx(result.q_source_mvar[0])
     assert admittance_residual(net, result) < 1e-10
 
 
@@ -139,7 +149,8 @@ def test_many_loops_go_to_the_sparse_solver():
 
 
 def test_an_earlier_result_starts_a_meshed_solve():
-    radial, net = case("case33bw"), case("case33bw").replace(in_service=True)
+    radial = case("case33bw")
+    net = radial.replace(in_service=True)
     assert solve(net).loss_mw == pytest.approx(0.12329, abs=1e-4)
     assert solve(net, init=solve(net)).iterations == 1
     assert_same_solution(solve(net, init=solve(radial)), solve(net))
@@ -180,9 +191,12 @@ def assert_limits_are_consistent(net, vm, q):
     """Each regulating generator holds its voltage, or stands at the limit that explains why not."""
     holds = ~np.isnan(net.gen_vm_pu)
     error = (vm[positions(net, net.gen_bus)] - net.gen_vm_pu)[holds]
-    q, low, high = q[holds], net.gen_q_min_mvar[holds], net.gen_q_max_mvar[holds]
+    q = q[holds]
+    low, high = net.gen_q_min_mvar[holds], net.gen_q_max_mvar[holds]
     assert ((q > low - 1e-7) & (q < high + 1e-7)).all()
-    assert (((error > -2e-6) | (q > high - 1e-7)) & ((error < 2e-6) | (q < low + 1e-7))).all()
+    assert (q > high - 1e-7)[error <= -2e-6].all()
+    assert (q < low + 1e-7)[error >= 2e-6].all()
+    assert np.isfinite(error).all()
 
 
 @given(seeds)
