@@ -20,10 +20,18 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - install.md
-  - tutorial.md
-  - Using it: [commands.md, files.md, networks.md, unbalanced.md, batches.md, controls.md, planning.md, failures.md]
-  - Other tools: [matpower.md, opendss.md, pandapower.md, power-grid-model.md, pypower.md]
-  - The method: [methods.md, manifolds.md, paper.md, architecture.md]
-  - performance.md
-  - api.md
+  - Tutorial: [install.md, tutorial.md]
+  - Guides:
+      - networks.md
+      - unbalanced.md
+      - limits.md
+      - batches.md
+      - controls.md
+      - planning.md
+      - failures.md
+      - opendss.md
+      - pandapower.md
+      - power-grid-model.md
+      - pypower.md
+  - Reference: [commands.md, elements.md, files.md, matpower.md, api.md]
+  - Background: [methods.md, manifolds.md, paper.md, performance.md, architecture.md]

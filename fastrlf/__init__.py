@@ -35,7 +35,7 @@ _HOMES = {
     "sensitivities": "studies.sensitivities",
     "approximate": "studies.approximants",
     "case": "cases",
-    "loadability": "studies.limit",
+    "loadability": "studies.loadability",
     "read": "io",
     "solve": "solving.single",
     "solve_batch": "solving.batch",
@@ -80,7 +80,7 @@ if TYPE_CHECKING:
     from fastrlf.solving.single import solve
     from fastrlf.studies.approximants import approximate
     from fastrlf.studies.hosting import hosting_capacity
-    from fastrlf.studies.limit import loadability
+    from fastrlf.studies.loadability import loadability
     from fastrlf.studies.optimum import optimize
     from fastrlf.studies.sensitivities import admittance_matrix, sensitivities
 else:

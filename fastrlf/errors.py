@@ -39,15 +39,18 @@ class FastrlfWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the line of the caller's code that entered fastrlf."""
-    import inspect
+    import inspect  # which would slow `import fastrlf`
 
-    package, frame, level = os.path.dirname(__file__) + os.sep, inspect.currentframe(), 1
+    package = os.path.dirname(__file__) + os.sep
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, FastrlfWarning, stacklevel=level)
 
 
-def listing(items: Iterable[Any], total: int, most: int = 8) -> str:
+def listing(items: Iterable[object], total: int, most: int = 8) -> str:
     """The first few of `total` items, for a message."""
     text = ", ".join(str(item) for item in islice(items, most))
     return text if total <= most else f"{text} and {total - most:,} more"

@@ -1,41 +1,43 @@
-"""Names that stored pickles use, and that have since moved. Pickle finds them through this."""
+"""Modules that stored pickles name, and that have since moved.
+
+Each gets a stand-in among the loaded modules, which looks a name up in its new home when pickle
+asks for it. Pickle imports `fastrlf` first, so the stand-ins are there in time.
+"""
 
 import importlib
 import sys
-from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
-_HOMES = {
+_FORMAT_1_TUPLE = "fastrlf.solving.format1:Fields"
+
+# For each old module, the new place of each name. A package needs an entry, if only an empty one.
+_HOMES: dict[str, dict[str, str]] = {
     "fastrlf.batch": {},
     "fastrlf.batch.result": {
         "BatchResult": "fastrlf.result.batch:BatchResult",
         "NotComputedError": "fastrlf.result.batch:NotComputedError",
     },
     "fastrlf.kernels": {},
-    "fastrlf.kernels.layout": dict.fromkeys(("Plan", "Outputs"), "fastrlf.solving.format1:Fields"),
+    "fastrlf.kernels.layout": {"Plan": _FORMAT_1_TUPLE, "Outputs": _FORMAT_1_TUPLE},
     "fastrlf.methods": {},
-    "fastrlf.methods.options": {"Options": "fastrlf.solving.format1:Fields"},
-    "fastrlf.plans": {"Reduction": "fastrlf.solving.format1:Fields"},
+    "fastrlf.methods.options": {"Options": _FORMAT_1_TUPLE},
+    "fastrlf.plans": {"Reduction": _FORMAT_1_TUPLE},
     "fastrlf.studies.diagnosis": {"explain": "fastrlf.solving.diagnosis:explain"},
+    "fastrlf.studies.limit": {"Loadability": "fastrlf.studies.loadability:Loadability"},
+    "fastrlf.studies.slopes": {"Sensitivities": "fastrlf.studies.sensitivities:Sensitivities"},
 }
 
 
-def load(place: str) -> Any:
-    module, _, name = place.partition(":")
-    return getattr(importlib.import_module(module), name)
-
-
-class _Finder:
-    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in _HOMES else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        """The default will do."""
-
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module).update({name: load(home) for name, home in _HOMES[module.__name__].items()})
+class _StandIn(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        homes = _HOMES[self.__name__]
+        if name not in homes:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, attribute = homes[name].partition(":")
+        return getattr(importlib.import_module(module), attribute)
 
 
 def install() -> None:
-    sys.meta_path.insert(0, _Finder())
+    """Put the stand-ins in place."""
+    for name in _HOMES:
+        sys.modules.setdefault(name, _StandIn(name))

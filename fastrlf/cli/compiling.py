@@ -20,7 +20,7 @@ from fastrlf.optimal.interior import minimize
 from fastrlf.optimal.objective import Objective
 from fastrlf.optimal.problem import Program
 from fastrlf.optimal.starts import swept_start, with_prices
-from fastrlf.solving.tables import Weighted
+from fastrlf.solving.input_tables import Weighted
 from fastrlf.solving.threads import usable_cores
 
 

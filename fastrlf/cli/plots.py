@@ -25,7 +25,7 @@ if TYPE_CHECKING:  # these would load Matplotlib and SciPy for every command
     from matplotlib.axes import Axes
 
     from fastrlf.studies.hosting import HostingCapacity
-    from fastrlf.studies.limit import Loadability
+    from fastrlf.studies.loadability import Loadability
 
 BLUE = "#1f5fa8"
 RED = "#c0392b"

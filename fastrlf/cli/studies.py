@@ -17,7 +17,7 @@ from fastrlf.network.internal import (
     voltage_table,
 )
 from fastrlf.studies.approximants import approximate
-from fastrlf.studies.limit import Loadability, loadability
+from fastrlf.studies.loadability import Loadability, loadability
 
 
 def run_loadability(

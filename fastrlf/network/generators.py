@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from fastrlf.compiled.types import Array, Floats, Generation
+from fastrlf.compiled.types import Booleans, Floats, Generation, Integers
 from fastrlf.network.balanced import Network
 from fastrlf.network.internal import places
 
@@ -18,27 +18,44 @@ def share_reactive(total: Floats, low: Floats, high: Floats) -> Floats:
         return total
     # An infinite limit becomes one that is wide enough not to bind.
     wide = np.abs(total) + np.abs(np.nan_to_num([low, high], posinf=0, neginf=0)).sum()
-    low, high = np.where(np.isinf(low), -wide, low), np.where(np.isinf(high), wide, high)
-    span, rest = (high - low).sum(-1, keepdims=True), total - low.sum(-1, keepdims=True)
-    weight = np.where(span != 0, (high - low) / np.where(span != 0, span, 1), 1 / low.shape[-1])
-    return low + rest * weight
+    low = np.where(np.isinf(low), -wide, low)
+    high = np.where(np.isinf(high), wide, high)
+    span = (high - low).sum(-1, keepdims=True)
+    equal_shares = np.full(low.shape, 1 / low.shape[-1])
+    shares = np.divide(high - low, span, out=equal_shares, where=span != 0)
+    return low + (total - low.sum(-1, keepdims=True)) * shares
 
 
 def divide_generation(
-    net: Network, running: Array, stated: Generation, supply: Floats, held: Mapping[int, Floats]
+    net: Network, running: Booleans, stated: Generation, supply: Floats, held: Mapping[int, Floats]
 ) -> dict[str, Floats]:
-    """Complete the generators' P and Q, which may have leading axes, in place.
+    """The results "p_gen_mw" and "q_gen_mvar". They are `stated`, completed in place.
 
-    `supply` has P and Q of each source in turn, and `held` the Q of each PV bus by its position.
+    Args:
+        net: The network.
+        running: For each generator, whether it is in service and supplied.
+        stated: The generators' own P and Q. They may have leading axes.
+        supply: The P and Q of each source in turn: all that is generated at its bus.
+        held: The Q that holds the voltage of each PV bus, by the position of that bus.
     """
-    (p, q), at = stated, places(net)
-    totals = {bus: supply[..., 2 * k + 1] for k, bus in enumerate(at.source.tolist())}
-    for k, bus in enumerate(at.source.tolist()):
-        if len(rows := np.flatnonzero(running & (at.gen == bus))):
-            p[..., rows[0]] = supply[..., 2 * k] - p[..., rows[1:]].sum(axis=-1)
-    for bus, total in (totals | dict(held)).items():
-        rows = np.flatnonzero(running & (at.gen == bus) & ((net.gen_vm_pu > 0) | (bus in totals)))
-        if len(rows):
-            limits = net.gen_q_min_mvar[rows], net.gen_q_max_mvar[rows]
-            q[..., rows] = share_reactive(total[..., None], *limits)
+    p, q = stated
+    at = places(net)
+    has_set_point = net.gen_vm_pu > 0
+
+    def share(total: Floats, generators: Integers) -> None:
+        low = net.gen_q_min_mvar[generators]
+        q[..., generators] = share_reactive(total[..., None], low, net.gen_q_max_mvar[generators])
+
+    for source, bus in enumerate(at.source.tolist()):
+        generators = np.flatnonzero(running & (at.gen == bus))
+        if len(generators):  # the first takes the balance, and those with a set point share its Q
+            first, others = generators[0], generators[1:]
+            p[..., first] = supply[..., 2 * source] - p[..., others].sum(axis=-1)
+            fixed_q = q[..., others[~has_set_point[others]]].sum(axis=-1)
+            sharing = np.append(first, others[has_set_point[others]])
+            share(supply[..., 2 * source + 1] - fixed_q, sharing)
+    for bus, total in held.items():
+        holders = np.flatnonzero(running & (at.gen == bus) & has_set_point)
+        if len(holders):
+            share(total, holders)
     return {"p_gen_mw": p, "q_gen_mvar": q}

@@ -21,6 +21,7 @@ Row = int | np.integer
 
 
 def require_network(net: object) -> None:
+    """Raise an error for anything but a network."""
     if not isinstance(net, AnyNetwork):
         raise InputError(
             f"expected a Network, not {type(net).__name__}; make one with fastrlf.read, "
@@ -71,6 +72,7 @@ def voltage_table(net: AnyNetwork) -> str:
 
 
 def voltage_ids(net: AnyNetwork) -> Array:
+    """The ids of the buses, or of the nodes in an unbalanced network."""
     return net._ids(net._voltage_table)
 
 

@@ -16,15 +16,13 @@ from fastrlf.network.internal import (
 )
 from fastrlf.network.schema import FINITE
 
-__all__ = ["checked_inputs", "rows_of", "warn_unsupplied"]
 
-
-def _checked_loads(net: AnyNetwork, name: str, given: object, stored: Floats) -> Floats:
+def _checked_loads(net: AnyNetwork, name: str, argument: object, stored: Floats) -> Floats:
     """A private copy of all loads. Labelled values replace the stored ones that they name."""
     table = load_table(net)[0]
-    labelled = labelled_rows(given)
+    labelled = labelled_rows(argument)
     if labelled is None:
-        array = checks.real_array(name, given)
+        array = checks.real_array(name, argument)
         # One number is refused. It would load every bus, and more likely means a total or a factor.
         loads = checks.column(name, array if array.ndim else array[None], len(stored), table)
     else:
@@ -39,7 +37,8 @@ def checked_inputs(
     net: AnyNetwork, stored: Inputs, p_load_mw: object, q_load_mvar: object
 ) -> Inputs:
     """The inputs of one solve. None stands for the network's own loads."""
-    p, q = stored.p, stored.q
+    p = stored.p
+    q = stored.q
     if p_load_mw is not None:
         p = _checked_loads(net, "p_load_mw", p_load_mw, stored.p)
     if q_load_mvar is not None:

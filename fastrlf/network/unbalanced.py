@@ -19,8 +19,8 @@ from fastrlf.network.elements import Element, Source
 from fastrlf.network.schema import EARTH, UNBALANCED
 from fastrlf.network.unbalanced_elements import unbalanced_columns
 
-COLUMNS = UNBALANCED.columns
-_REPLACEABLE = [name for name, column in COLUMNS.items() if column.default is not None]
+_COLUMNS = UNBALANCED.columns
+_REPLACEABLE = [name for name, column in _COLUMNS.items() if column.default is not None]
 _SIZE_COLUMNS = list(dict.fromkeys(parts.size_column for parts in UNBALANCED.parts.values()))
 _NAMED_TABLES = ("bus", "branch", "source", "load", "generator")
 _NO_SOURCE = "the network has no source; add one"
@@ -106,15 +106,15 @@ class UnbalancedNetwork(BaseNetwork):
         """Kernels check no bounds, so all of the structure is checked here."""
         stated = dict(state)
         self._start(stated.pop("name", ""), stated.pop("controls", ()))  # type: ignore[arg-type]
-        for key in stated.keys() - COLUMNS.keys():
+        for key in stated.keys() - _COLUMNS.keys():
             raise InputError(f"an unbalanced network has no column {key!r}")
         columns = {
             key: stated.get(key, () if column.default is None else column.default)
-            for key, column in COLUMNS.items()
+            for key, column in _COLUMNS.items()
         }
         # The lengths of the tables come first, and then the sizes that give those of their parts.
         for key in UNBALANCED.leading.values():
-            vars(self)[key] = np.atleast_1d(private_copy(key, COLUMNS[key], columns[key]))
+            vars(self)[key] = np.atleast_1d(private_copy(key, _COLUMNS[key], columns[key]))
         first = [*UNBALANCED.leading.values(), "node_number", *_SIZE_COLUMNS]
         self._set_columns({key: columns.pop(key) for key in first})
         self._require_names()

@@ -15,11 +15,12 @@ def bus_kv(net: Network) -> Floats:
 
 
 def base_ohm(base_kv: Floats, base_mva: float) -> Floats:
+    """The impedance that is 1 per unit."""
     return base_kv * base_kv / base_mva
 
 
 def mva_per_ka(net: Network) -> tuple[Floats, Floats]:
-    """At nominal voltage, for the from and the to end of each branch. 0 without a base_kv."""
+    """The MVA of 1 kA at nominal voltage, at each branch's two ends. 0 without a base_kv."""
     factor = math.sqrt(3) * bus_kv(net)
     return factor[places(net).start], factor[places(net).end]
 

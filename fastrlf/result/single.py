@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import importlib
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar, overload
 
 import numpy as np
 
-from fastrlf import moved
 from fastrlf.compiled.types import CONVERGED, Array, Floats, Inputs, Integers
 from fastrlf.errors import InputError, optional, warn
 from fastrlf.network.internal import AnyNetwork, voltage_ids, voltage_table
@@ -231,7 +231,7 @@ class Result:
 
     def __setstate__(self, state: Mapping[str, object]) -> None:
         if "_found" in state:  # format 1 held the solver's work arrays
-            state = moved.load("fastrlf.solving.format1:result_state")(state)
+            state = importlib.import_module("fastrlf.solving.format1").result_state(state)
         attributes = vars(self)
         attributes.update(state)
         attributes["_cut_off_mw"] = attributes.pop("cut_off_mw", None)

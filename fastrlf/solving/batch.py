@@ -112,7 +112,7 @@ def solve_series(
     return _solve(net, arguments, step_hours=0.0)
 
 
-def solve_found(net: AnyNetwork, arguments: Mapping[str, object], warns: bool) -> BatchArrays:
+def solve_to_arrays(net: AnyNetwork, arguments: Mapping[str, object], warns: bool) -> BatchArrays:
     """The arrays of `solve_batch` with these arguments, by their names. Failures do not raise."""
     arguments = (solve_batch.__kwdefaults__ or {}) | dict(arguments)
     return solve_scenarios(Scenarios(net, arguments), _request(net, arguments, None), warns)

@@ -23,8 +23,6 @@ from fastrlf.solving.dispatch import Lanes, lanes_for, reach_of, run, run_again
 from fastrlf.solving.scenarios import Group, Scenarios
 from fastrlf.solving.threads import share_out, usable_cores
 
-__all__ = ["Request", "merge_rows", "solve_scenarios", "usable_cores"]
-
 _NODE_SOLVES_A_CHUNK = 250_000  # about 10 ms, so that Ctrl-C is prompt and threads share evenly
 _FEWEST_STEPS_A_CHUNK = 16 * WIDTH  # of a series, whose lanes start afresh in each chunk
 _ROWS_AT_ONCE = 64  # in a pass over the loads

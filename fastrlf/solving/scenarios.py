@@ -12,7 +12,7 @@ from fastrlf.errors import InputError
 from fastrlf.labels import Index, column_labels, is_counting, is_pandas, row_labels
 from fastrlf.network.internal import AnyNetwork, ids_of, label_of, load_table, rows_of
 from fastrlf.network.schema import FINITE, FLAG, POSITIVE, Rule
-from fastrlf.solving.tables import AnyTable, Rows, Table
+from fastrlf.solving.input_tables import AnyTable, Rows, Table
 
 
 class Varying(NamedTuple):

@@ -10,53 +10,67 @@ from fastrlf.options import Options
 from fastrlf.result.solution import Solution
 from fastrlf.solving.dispatch import can_mislead, run, run_again
 
+# The search gives up beyond these factors.
+_SMALLEST_FACTOR = 1e-24
 _LARGEST_FACTOR = 1e12
+# Until it has a bracket, it multiplies or divides by a stride that doubles between these.
+_FIRST_STRIDE = 4.0
+_LONGEST_STRIDE = 1e3
 
 
 class LimitSearch:
-    """Solves a network at multiples of its loads, and keeps the voltages that it finds."""
+    """Solves a network at multiples of its loads, with the controls frozen."""
 
     def __init__(self, net: AnyNetwork, inputs: Inputs, q_limits: str) -> None:
         self._net = net
         self._inputs = inputs
         self._options = Options(q_limits=q_limits, controls=False)
-        self.found: dict[float, Floats] = {}
-        self._highest: Solution | None = None
+        self.vm_pu_by_factor: dict[float, Floats] = {}  # of all that have a solution
+        self._heaviest: Solution | None = None
 
     def solves(self, factor: float) -> bool:
-        """Far from a tree the warm start can miss a solution, so the last one gets a try too."""
-        net, inputs, options = self._net, self._inputs.scaled(factor), self._options
-        found = run(net, inputs, options)
-        if found.code != CONVERGED and self._highest is not None and can_mislead(net):
-            found = run(net, inputs, options, self._highest)
+        """Whether this multiple of the loads has a solution."""
+        net = self._net
+        inputs = self._inputs.scaled(factor)
+        solution = run(net, inputs, self._options)
+        if solution.code != CONVERGED and self._heaviest is not None and can_mislead(net):
+            # Far from a tree the warm start can miss a solution that a near one leads to.
+            solution = run(net, inputs, self._options, self._heaviest)
         else:
-            found = run_again(net, inputs, options, found)
-        if found.code == CONVERGED:
-            self.found[factor] = found.vm_pu
-            self._highest = found if factor == max(self.found) else self._highest
-        return found.code == CONVERGED
+            solution = run_again(net, inputs, self._options, solution)
+        if solution.code != CONVERGED:
+            return False
+        self.vm_pu_by_factor[factor] = solution.vm_pu
+        if factor == max(self.vm_pu_by_factor):
+            self._heaviest = solution
+        return True
 
     def limit(self, precision: float) -> float:
-        """Bracket the limit and bisect. Returns 0 if no factor has a solution."""
-        low, high, stride, factor = 0.0, math.inf, 4.0, 1.0
-        while True:
-            if not 1 / _LARGEST_FACTOR**2 <= factor <= _LARGEST_FACTOR:
-                return math.inf if low else 0.0
-            was_refused = factor == high
+        """Bracket the limit and bisect. It is 0 if no factor has a solution, and inf if all do."""
+        solved = 0.0
+        failed = math.inf
+        stride = _FIRST_STRIDE
+        factor = 1.0
+        while _SMALLEST_FACTOR <= factor <= _LARGEST_FACTOR:
+            is_second_chance = factor == failed
             if self.solves(factor):
-                low, high = factor, math.inf if was_refused else high
-            elif was_refused:
-                return low
+                solved = factor
+                failed = math.inf if is_second_chance else failed
+            elif is_second_chance:
+                return solved
             else:
-                high = factor
-            if low == 0 or high == math.inf:
-                factor, stride = factor * stride if low else factor / stride, min(2 * stride, 1e3)
-            elif high > low * (1 + precision):
-                factor = math.sqrt(low * high)
+                failed = factor
+
+            if solved == 0 or failed == math.inf:
+                factor = factor * stride if solved else factor / stride
+                stride = min(2 * stride, _LONGEST_STRIDE)
+            elif failed > solved * (1 + precision):
+                factor = math.sqrt(solved * failed)
             else:  # from this close, a factor that failed from afar gets a second chance
-                factor = high
+                factor = failed
+        return math.inf if solved else 0.0
 
     def weakest_bus(self) -> int | str:
-        assert self._highest is not None
-        vm = self._highest.iterate_vm_pu()
-        return voltage_ids(self._net)[np.nanargmin(vm)].item()
+        """The id of the bus or node with the lowest voltage at the heaviest load that solved."""
+        assert self._heaviest is not None
+        return voltage_ids(self._net)[np.nanargmin(self._heaviest.iterate_vm_pu())].item()

@@ -46,7 +46,8 @@ def approximate(
     """
     require_network(net)
     checks.choice("kind", kind, KINDS)
-    if reason := needs_nodal(net, _FROZEN):
+    reason = needs_nodal(net, _FROZEN)
+    if reason:
         raise UnsupportedError(f"approximate cannot handle {reason}; use solve")
     inputs = inputs_of(net, p_load_mw, q_load_mvar)
     tree = tree_of(net)
@@ -54,14 +55,14 @@ def approximate(
         raise UnsupportedError(
             f"{tree.borders.example}, which approximate cannot handle; use solve"
         )
-    found = run(net, inputs, _FROZEN._replace(max_iter=int(kind == "one-step")))
-    if found.code == STALLED:
+    solution = run(net, inputs, _FROZEN._replace(max_iter=int(kind == "one-step")))
+    if solution.code == STALLED:
         raise ConvergenceError(
             f"the load is too heavy for the {kind} approximation to give positive voltages; "
             "check its units, or see loadability",
-            Result(net, found),
+            Result(net, solution),
         )
-    vm = found.iterate_vm_pu()
+    vm = solution.iterate_vm_pu()
     if kind == "flat-tangent":
         # LinDistFlow is the same tangent plane, in the coordinate v = vm².
         flat = np.append(tree.no_load_vm(), np.nan)[tree.plan.node_of]

@@ -9,7 +9,7 @@ from fastrlf.network.limits import branch_text
 from fastrlf.network.voltage_checks import VoltageChecks, site_text
 from fastrlf.result.batch import BatchArrays, BatchResult
 from fastrlf.result.summary import judged_by
-from fastrlf.solving.batch import solve_found
+from fastrlf.solving.batch import solve_to_arrays
 from fastrlf.studies.hosting_trials import Criterion, Hosts, Question, margins_in, worst_elements
 
 _TOLERANCE = 1e-5  # in p.u., MW, Mvar or shares of a rating; well above that of the load flows
@@ -32,7 +32,7 @@ def replay(
     for start in range(0, len(sites), height):
         some = sites[start : start + height]
         arguments = {**hosts.inputs(some, p_mw[some]), **hosts.solver_options()}
-        arrays = solve_found(net, arguments | {"outputs": outputs}, warns=False)
+        arrays = solve_to_arrays(net, arguments | {"outputs": outputs}, warns=False)
         batch = BatchResult(net, arrays)
         by_row = _beyond_reactive_limits(batch, limited) | _broken_limits(net, arrays, question)
         by_row |= {row: "has no solution" for row in batch.failed if not at_nose[some[row]]}

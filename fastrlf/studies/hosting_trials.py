@@ -19,9 +19,9 @@ from fastrlf.result import Result
 from fastrlf.result.batch import BatchArrays
 from fastrlf.result.limits import voltage_checks
 from fastrlf.result.summary import LIMIT_USE, WORST, judged_by
-from fastrlf.solving.batch import solve_found
+from fastrlf.solving.batch import solve_to_arrays
 from fastrlf.solving.dispatch import needs_nodal
-from fastrlf.solving.tables import Spiked
+from fastrlf.solving.input_tables import Spiked
 from fastrlf.studies.injection_sites import InjectionSites
 from fastrlf.studies.sensitivities import linear_at
 
@@ -214,7 +214,7 @@ class Trials:
     def margins(self, sites: Integers, p_mw: Floats) -> Floats:
         """The margins with this much at each site alone. NaN where there is no solution."""
         arguments = {**self._hosts.inputs(sites, p_mw), **self._hosts.solver_options()}
-        summary = solve_found(self._net, arguments | {"outputs": "summary"}, warns=False)
+        summary = solve_to_arrays(self._net, arguments | {"outputs": "summary"}, warns=False)
         is_solved = summary["code"] == CONVERGED
         self._worst[:, sites[is_solved]] = worst_elements(summary)[:, is_solved]
         margins = margins_in(summary, self._question)

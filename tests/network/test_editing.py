@@ -96,6 +96,14 @@ def test_removing_what_was_added_restores_the_solution(net, bus, tmp_path):
     assert_array_equal(solve(net).vm_pu, before)
 
 
+def test_a_unit_beside_the_source_keeps_its_own_powers():
+    net = case("case33bw")
+    whole = solve(net)
+    result = solve(net.add(Generator("roof", 1, kw=300, kvar=-50)))
+    assert result.p_gen_mw == pytest.approx([whole.p_source_mw[0] - 0.3, 0.3])
+    assert result.q_gen_mvar == pytest.approx([whole.q_source_mvar[0] + 0.05, -0.05])
+
+
 def test_a_control_follows_its_generator_to_a_new_position():
     net = case("case33bw").add(Generator("first", 10, kw=0), Generator("second", 18, kw=50))
     net = net.add(Inverter("curve", len(net.gen_bus) - 1, 0.2, volt_var=CURVE))

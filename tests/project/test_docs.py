@@ -37,6 +37,7 @@ def assert_shown_output_is_true(page, language, printed):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.filterwarnings("ignore:.*unsupplied in some scenarios")  # as limits.md tells
 def test_python_examples(page, clone, capsys):
     exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
     assert_shown_output_is_true(page, "python", capsys.readouterr().out)

@@ -41,7 +41,7 @@ def test_results_pickle_as_public_values():
         "result",
         "result.batch",
         "errors",
-        "studies.limit",
+        "studies.loadability",
         "studies.approximants",
     }
     assert {text for text in texts if text.startswith("_")} <= {

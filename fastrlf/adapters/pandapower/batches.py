@@ -20,8 +20,8 @@ from fastrlf.io.pandapower.injections import SIGNS, Power, active_power, rated_p
 from fastrlf.io.pandapower.tables import ColumnKey, HostObject, Tables
 from fastrlf.io.pandapower.zip_loads import mean_shares
 from fastrlf.network import Network
-from fastrlf.solving.batch import solve_found
-from fastrlf.solving.tables import Weighted
+from fastrlf.solving.batch import solve_to_arrays
+from fastrlf.solving.input_tables import Weighted
 
 _POWERS = Power._fields
 _PROFILE_COLUMNS = {*_POWERS, *"scaling in_service tap_pos closed step vm_pu va_degree".split()}
@@ -178,7 +178,7 @@ class Batch:
         if ("ext_grid", "vm_pu") in self._profiles:
             vm_pu = self._tables_with_steps("ext_grid")["ext_grid"].number("vm_pu")
             options = {"source_vm_pu": vm_pu[:, self.grid.units.sources], **options}
-        outputs = solve_found(self.network, {**arguments, **options}, warns)
+        outputs = solve_to_arrays(self.network, {**arguments, **options}, warns)
         if "p_gen_mw" in outputs:
             self._restore_generators(outputs)
         return outputs

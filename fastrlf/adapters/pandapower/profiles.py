@@ -8,8 +8,7 @@ from fastrlf.compiled.types import Array
 from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.io.pandapower.tables import ColumnKey, HostObject, Net
 from fastrlf.network import Network
-from fastrlf.result.batch import BatchResult, require_converged
-from fastrlf.solving.engine import merge_rows
+from fastrlf.result.batch import BatchResult, merge_rows, require_converged
 
 
 def solve_profiles(

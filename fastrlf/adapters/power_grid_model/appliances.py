@@ -12,7 +12,7 @@ from fastrlf.compiled.types import Complexes, Floats, Integers
 from fastrlf.io.grid_model.fields import DEMAND_SIGNS, POWERS
 from fastrlf.io.grid_model.grid import LoadType
 from fastrlf.network.matrices import POSITIVE_SEQUENCE
-from fastrlf.solving.tables import Weighted
+from fastrlf.solving.input_tables import Weighted
 
 _BASE_VA = 1e6
 _EXPONENT_OF = {

@@ -19,7 +19,7 @@ from fastrlf.adapters.power_grid_model.updates import Updates, in_scenario, prod
 from fastrlf.compiled.types import Integers
 from fastrlf.errors import UnsupportedError
 from fastrlf.io.grid_model.components import Dataset, DatasetError, HostError
-from fastrlf.solving.engine import usable_cores
+from fastrlf.solving.threads import usable_cores
 
 HostDataset = Mapping[HostObject, HostObject]
 

@@ -11,8 +11,8 @@ from fastrlf.compiled.types import CONVERGED, Array, Booleans, Complexes, Floats
 from fastrlf.io.grid_model.fields import DEMAND_SIGNS
 from fastrlf.io.grid_model.grid import powers_per_element, stated_column
 from fastrlf.network.internal import AnyNetwork
-from fastrlf.solving.batch import solve_found
-from fastrlf.solving.tables import Weighted
+from fastrlf.solving.batch import solve_to_arrays
+from fastrlf.solving.input_tables import Weighted
 
 
 class SolverOptions(NamedTuple):
@@ -72,7 +72,7 @@ class SolvedBatch:
             "tol": options.tol,
             "threads": options.threads,
         }
-        return solve_found(network, arguments, warns=False)
+        return solve_to_arrays(network, arguments, warns=False)
 
     def _demands(self, stored_demands: Floats, power: str) -> Weighted:
         """The network's loads in each scenario: a constant, and a term for each change."""

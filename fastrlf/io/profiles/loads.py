@@ -12,7 +12,7 @@ from fastrlf.io.profiles.columns import Columns
 from fastrlf.io.profiles.headers import UNIT_SCALES, Part, Power
 from fastrlf.io.profiles.options import ProfileOptions
 from fastrlf.network.internal import AnyNetwork, label_of, load_table
-from fastrlf.solving.tables import Picked
+from fastrlf.solving.input_tables import Picked
 
 
 class SeriesInputs(TypedDict):

@@ -12,7 +12,7 @@ from fastrlf.network.internal import AnyNetwork
 from fastrlf.solving.dispatch import inputs_of
 from fastrlf.solving.search import LimitSearch
 
-_PRECISION = 2e-6
+_PRECISION = 2e-6  # of the bracket, which leaves room within the 1e-5 that is promised
 _CURVE_POINTS = 14
 
 
@@ -44,9 +44,8 @@ def loadability(
     Raises:
         ConvergenceError: No load factor that was tried has a solution.
     """
-    search = LimitSearch(
-        net, inputs_of(net, p_load_mw, q_load_mvar), "release" if enforce_q_limits else ""
-    )
+    inputs = inputs_of(net, p_load_mw, q_load_mvar)
+    search = LimitSearch(net, inputs, "release" if enforce_q_limits else "")
     factor = search.limit(_PRECISION)
     if factor == 0:
         raise ConvergenceError(
@@ -54,8 +53,9 @@ def loadability(
             "the shunts and the units of the impedances"
         )
     # The curve is a parabola near its nose, so these points are about evenly spaced along it.
+    top = factor if factor < math.inf else 1.0
     for distance in np.linspace(1, 0, _CURVE_POINTS, endpoint=False).tolist():
-        search.solves((factor if factor < math.inf else 1.0) * (1 - distance**2))
-    factors = sorted(search.found)
-    voltages = np.array([search.found[each] for each in factors])
-    return Loadability(factor, search.weakest_bus(), np.array(factors), voltages)
+        search.solves(top * (1 - distance**2))
+    factors = sorted(search.vm_pu_by_factor)
+    vm_pu = np.array([search.vm_pu_by_factor[point] for point in factors])
+    return Loadability(factor, search.weakest_bus(), np.array(factors), vm_pu)
