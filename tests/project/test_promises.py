@@ -70,7 +70,8 @@ def test_the_top_of_the_package_stays_small():
 def test_a_solvers_kernels_depend_on_no_other_solver():
     """The paper's tree direction is the radial elimination, so it shares those few files."""
     shared = {
-        f"radial.kernels.{name}" for name in "tangent elimination blocks equations layout".split()
+        f"radial.kernels.{name}"
+        for name in "tangent elimination blocks equations layout slots".split()
     }
     for path in (ROOT / "fastrlf").glob("*/kernels/[a-z]*.py"):
         solver = path.parts[-3]
