@@ -10,6 +10,8 @@ from fastrlf.compiled.types import Booleans, Floats, Integers
 from fastrlf.errors import InputError
 from fastrlf.network.balanced import Network
 from fastrlf.network.internal import AnyNetwork, label_of, prepared
+from fastrlf.network.terminals import PHASE_NUMBERS
+from fastrlf.network.unbalanced import UnbalancedNetwork
 from fastrlf.network.units import ratings_mva
 from fastrlf.network.voltage_checks import load_sites, site_element, site_limits, site_text
 
@@ -116,6 +118,19 @@ def with_voltage_limits(
 def lost_load_mw(p_load_mw: Floats) -> Floats:
     """What loads that are cut off count for: NaN if idle, and 0 if they would have fed in."""
     return np.where(p_load_mw == 0, np.nan, np.maximum(p_load_mw, 0))
+
+
+def cut_off_shares(net: UnbalancedNetwork, is_live: Booleans, is_phase: Booleans) -> Floats:
+    """For each load, the share of its legs that no phase of a source reaches.
+
+    The masks are by node. Behind an open conductor, a phase may still be live through its neutral.
+    """
+    legs = net.load_legs
+    is_fed = np.append(is_phase, False)[legs].any(axis=1)
+    needs_feeding = ~is_live | np.isin(net.node_number, PHASE_NUMBERS)
+    is_cut_off = ~is_fed & np.append(needs_feeding, False)[legs].any(axis=1)
+    load_of_leg = np.repeat(np.arange(len(net.load_ids)), net.load_size)
+    return np.bincount(load_of_leg, is_cut_off, len(net.load_ids)) / net.load_size
 
 
 def branch_text(net: AnyNetwork, row: int) -> str:

@@ -8,6 +8,7 @@ from fastrlf.compiled.types import CONVERGED, Array, Booleans, Complexes, Floats
 from fastrlf.errors import listing, warn
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork, bus_text
+from fastrlf.network.limits import cut_off_shares
 from fastrlf.network.nominal import nominal_across
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.controls.control_set import ControlSet
@@ -32,7 +33,8 @@ class Prepared:
         scenario: The network's own powers and source voltages.
         start: The voltages of the kept places at which a solve starts, as pairs of floats.
         unsupplied: The nodes that no source reaches.
-        lost_loads: And the loads there.
+        lost_loads: The loads that are cut off, at least on one phase.
+        lost_shares: How much of each of those is.
     """
 
     def __init__(self, net: AnyNetwork, model: Model) -> None:
@@ -47,7 +49,7 @@ class Prepared:
         self._floating = listing(map(label, circuit.floating), len(circuit.floating))
         self.scenario = Scenario(*model.own, *model.generation)
         self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
-        self.lost_loads = np.flatnonzero(~circuit.is_supplied[: model.load_count])
+        self._cut_off(1.0 * ~circuit.is_supplied[: model.load_count])
         self.stars = LooseStars()
 
         self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
@@ -59,6 +61,7 @@ class Prepared:
         has_several_nodes_a_bus = len(model.node_bus) > model.node_bus.max() + 1
         if has_several_nodes_a_bus and isinstance(net, UnbalancedNetwork):
             self._find_neutrals(linear.write(CONVERGED, voltages=True).vm)
+            self._cut_off(cut_off_shares(net, circuit.live, self.is_phase))
             self._set_nominal_voltages()
             self.stars = LooseStars.find(net, circuit)
             demand = circuit.grid.demand._replace(stars=self.stars.records)
@@ -96,6 +99,10 @@ class Prepared:
                 "voltages to earth are centred by convention; those between its conductors are "
                 "exact, as long as no load or generator there is connected to earth"
             )
+
+    def _cut_off(self, shares: Floats) -> None:
+        self.lost_loads = np.flatnonzero(shares)
+        self.lost_shares = shares[self.lost_loads]
 
     def _start_with_held_voltages(self, phasors: Complexes) -> Floats:
         """No load, with each held voltage at its target and at the angle of these phasors."""

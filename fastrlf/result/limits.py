@@ -35,7 +35,12 @@ def load_voltages(
     loads = load_sites(net)
     of_loads = checks.only((checks.site >= loads.start) & (checks.site < loads.stop))
     lowest, highest = of_loads.site_range(vm_pu, va_degree)
-    return np.where(1 - lowest > highest - 1, lowest, highest)[..., loads]
+    furthest = np.where(1 - lowest > highest - 1, lowest, highest)[..., loads]
+    if not isinstance(net, Network) and len(net.load_ids):  # a dead leg has no check
+        is_dead_leg = np.isnan(vm_pu[..., net.load_legs.max(axis=1)])
+        first_legs = np.cumsum(net.load_size) - net.load_size
+        furthest[np.logical_or.reduceat(is_dead_leg, first_legs, axis=-1)] = np.nan
+    return furthest
 
 
 def violation_table(

@@ -154,8 +154,8 @@ class Result:
     def load_vm_pu(self) -> Floats:
         """The voltage across each load's own terminals, per unit of its nominal value there.
 
-        It has an entry for each entry of `p_load_mw`, and is NaN where that is unsupplied. Of a
-        load with several legs, it is the voltage that lies furthest from 1 p.u.
+        It has an entry for each entry of `p_load_mw`, and is NaN where a node of that is
+        unsupplied. Of a load with several legs, it is the voltage that lies furthest from 1 p.u.
         """
         checks = voltage_checks(self.network)
         return load_voltages(self.network, checks, self.vm_pu, self.va_degree)
@@ -203,22 +203,23 @@ class Result:
     def _branch_losses_mw(self) -> Floats:
         return self.p_from_mw + self.p_to_mw
 
-    def _is_load_cut_off(self) -> Array:
-        return np.isnan(self.vm_pu)
+    def _cut_off_shares(self) -> Floats:
+        """For each load, how much of it no source reaches, from 0 to 1."""
+        return np.isnan(self.vm_pu).astype(float)
 
     def _lost_loads_mw(self) -> Floats:
         """For each load, the MW that were cut off. NaN if it is supplied or idle."""
         if self._cut_off_mw is not None:
             return self._cut_off_mw
-        is_cut_off = self._is_load_cut_off() & self.converged
+        shares = self._cut_off_shares() * self.converged
         if self._call is not None:
-            return np.where(is_cut_off, lost_load_mw(self._call[0].p), np.nan)
-        if is_cut_off.any():
+            return lost_load_mw(self._call[0].p * shares)
+        if shares.any():
             warn(
                 "this result was stored without the loads of its solve, so the network's own "
                 "stand in for those that are unsupplied; solve again if they differed"
             )
-        return np.where(is_cut_off, lost_load_mw(self.network.p_load_mw), np.nan)
+        return lost_load_mw(self.network.p_load_mw * shares)
 
     def __getstate__(self) -> dict[str, object]:
         lazy_names = [

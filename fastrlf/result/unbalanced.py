@@ -9,6 +9,7 @@ import numpy as np
 
 from fastrlf.compiled.types import Array, Booleans, Complexes, Floats
 from fastrlf.network import UnbalancedNetwork
+from fastrlf.network.limits import cut_off_shares
 from fastrlf.network.matrices import POSITIVE_SEQUENCE, ROOT_3
 from fastrlf.result.single import Columns, Lazy, Result, as_frame, voltage_columns
 
@@ -115,11 +116,8 @@ class UnbalancedResult(Result):
     def _branch_losses_mw(self) -> Floats:
         return self.branch_loss_mw
 
-    def _is_load_cut_off(self) -> Array:
-        net = self.network
-        is_live_leg = np.append(~np.isnan(self.vm_pu), False)[net.load_legs].any(axis=1)
-        load_of_leg = np.repeat(np.arange(len(net.load_ids)), net.load_size)
-        return np.bincount(load_of_leg, is_live_leg, len(net.load_ids)) == 0
+    def _cut_off_shares(self) -> Floats:
+        return cut_off_shares(self.network, ~np.isnan(self.vm_pu), self.is_phase)
 
 
 def bus_columns(result: UnbalancedResult) -> Columns:

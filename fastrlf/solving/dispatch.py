@@ -58,7 +58,12 @@ class Reach(NamedTuple):
 
     own: Inputs  # the network's own loads and source voltages
     unsupplied: Integers  # the positions of the buses or nodes that they do not reach
-    lost_loads: Integers  # and of the entries of `p_load_mw` there
+    lost_loads: Integers  # and of the entries of `p_load_mw` that are cut off
+    lost_shares: Floats | float = 1.0  # how much of each is, as a load may lose only some phases
+
+    def lost_mw(self, p_load_mw: Floats) -> Floats:
+        """The MW of each of the `lost_loads`, or NaN if it is idle. Leading axes are kept."""
+        return lost_load_mw(p_load_mw[..., self.lost_loads] * self.lost_shares)
 
 
 def _prepare_nodal(net: AnyNetwork) -> "Prepared":
@@ -117,7 +122,7 @@ def reach_of(net: AnyNetwork) -> Reach:
         return Reach(tree.own, tree.unsupplied, tree.unsupplied)
     nodal = nodal_of(net)
     nodal.warn_of_floating()
-    return Reach(nodal.model.own, nodal.unsupplied, nodal.lost_loads)
+    return Reach(nodal.model.own, nodal.unsupplied, nodal.lost_loads, nodal.lost_shares)
 
 
 def inputs_of(net: AnyNetwork, p_load_mw: object = None, q_load_mvar: object = None) -> Inputs:
@@ -125,14 +130,14 @@ def inputs_of(net: AnyNetwork, p_load_mw: object = None, q_load_mvar: object = N
     if isinstance(net, Network):  # as reach_of, whose tuple would cost a small solve 5%
         tree = tree_of(net)
         inputs = tree.own
-        unsupplied = lost_loads = tree.unsupplied
+        unsupplied = tree.unsupplied
     else:
         require_network(net)
-        inputs, unsupplied, lost_loads = reach_of(net)
+        inputs, unsupplied, _, _ = reach_of(net)
     if p_load_mw is not None or q_load_mvar is not None:
         inputs = checked_inputs(net, inputs, p_load_mw, q_load_mvar)
     if len(unsupplied):
-        lost_mw = np.nansum(lost_load_mw(inputs.p[lost_loads]))
+        lost_mw = np.nansum(reach_of(net).lost_mw(inputs.p))
         warn_unsupplied(net, unsupplied, f"{lost_mw:.6g} MW")
     return inputs
 

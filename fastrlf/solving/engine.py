@@ -10,7 +10,6 @@ from fastrlf.compiled.types import CONVERGED, RUNNING, WIDTH, Inputs, Integers
 from fastrlf.network import Inverter, Network
 from fastrlf.network.controls import built_in_controls, custom_controls
 from fastrlf.network.internal import AnyNetwork
-from fastrlf.network.limits import lost_load_mw
 from fastrlf.network.loads import warn_unsupplied
 from fastrlf.network.states import control_states
 from fastrlf.options import Options
@@ -149,13 +148,14 @@ class _Batch:
         reach = reach_of(scenarios.net)
         total_mw = np.zeros(scenarios.count)
         most_mw = np.full(len(reach.own.p), np.nan)
-        if len(reach.unsupplied):
+        if len(reach.lost_loads):
             for start in range(0, scenarios.count, _ROWS_AT_ONCE):
                 rows = slice(start, min(start + _ROWS_AT_ONCE, scenarios.count))
-                lost_mw = lost_load_mw(scenarios.values("p_load_mw", rows)[:, reach.lost_loads])
+                lost_mw = reach.lost_mw(scenarios.values("p_load_mw", rows))
                 total_mw[rows] = np.nansum(lost_mw, axis=1)
                 so_far = most_mw[reach.lost_loads]
                 most_mw[reach.lost_loads] = np.fmax(so_far, np.fmax.reduce(lost_mw))
+        if len(reach.unsupplied):
             self.unsupplied.append(reach.unsupplied)
             self.most_lost_mw.append(total_mw.max(initial=0.0))
         if "summary" in self._wanted:

@@ -90,7 +90,7 @@ def _warn_of_unsupplied(net: AnyNetwork) -> None:
     """The scenarios' loads are not known yet, so the network's own stand in."""
     reach = reach_of(net)
     if len(reach.unsupplied):
-        lost_mw = net.p_load_mw[reach.lost_loads].sum()
+        lost_mw = np.nansum(reach.lost_mw(net.p_load_mw))
         warn_unsupplied(net, reach.unsupplied, f"nominally {lost_mw:.6g} MW")
 
 

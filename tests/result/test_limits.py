@@ -205,6 +205,21 @@ def test_a_customer_that_is_cut_off_is_named():
     assert np.isnan(result.load_vm_pu).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*(unsupplied|star point)")
+@pytest.mark.parametrize("neutral", [0, 4])
+def test_a_load_that_loses_one_phase_loses_a_third(neutral):
+    net = four_wire_lane(Load("mill", "barn", kw=9, neutral=neutral, model=2, kv=0.4))
+    is_closed = np.array(net.conductor_closed)
+    is_closed[np.flatnonzero(net.branch_ids[net.conductor_branch] == "lane")[0]] = False
+    net = net.replace(conductor_closed=is_closed)
+    result = solve(net)
+    assert result.unsupplied_mw == pytest.approx(0.003)
+    assert not result.load_vm_pu[0] > 0.1
+    assert ("unsupplied", "load mill at bus barn") in broken(result)
+    batch = fastrlf.solve_batch(net, [[0.006]], outputs="summary")
+    assert batch.unsupplied_mw[0] == pytest.approx(0.002)
+
+
 @pytest.mark.parametrize("limits", [(1.1, 0.9), (-1, None), (None, np.nan), ("low", None)])
 def test_senseless_voltage_limits_are_refused(limits):
     with pytest.raises(InputError, match="vm_m"):
