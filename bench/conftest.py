@@ -1,4 +1,6 @@
-from bench.feeders import expand
+"""The option --feeders of `pytest bench`, which runs every test on each feeder."""
+
+from bench.feeders import by_label
 
 
 def pytest_addoption(parser):
@@ -6,5 +8,5 @@ def pytest_addoption(parser):
 
 
 def pytest_generate_tests(metafunc):
-    feeders = expand(metafunc.config.getoption("feeders"))
+    feeders = by_label(metafunc.config.getoption("feeders"))
     metafunc.parametrize("feeder", list(feeders.values()), ids=list(feeders))

@@ -6,6 +6,7 @@ Both get the same dataset, columnar updates, tolerance and outputs, on one threa
 import argparse
 import itertools
 import warnings
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -13,125 +14,218 @@ import power_grid_model as pgm
 
 import fastrlf
 from bench.feeders import load
-from bench.race import spread
-from bench.timing import figure, machine, rounds_of, table
+from bench.peers import TOL
+from bench.report import Row, machine, microseconds, spread, table
+from bench.timing import time_in_rounds
 from fastrlf.adapters.power_grid_model import PowerGridModel
 from fastrlf.network.internal import places
 
 METHODS = ("newton_raphson", "iterative_current")
-VOLTAGES = {"node": ["u_pu", "u_angle"]}
+VOLTAGES_ONLY = {"node": ["u_pu", "u_angle"]}
+AGREEMENT_PU = 2 * TOL  # each side may be off by its tolerance
+LEAST_IMPEDANCE_PU = 1e-6  # stands for none, in a line
 CLOSED = {"from_status": 1, "to_status": 1}
+LOSSLESS_INSULATION = {"tan1": 0, "tan0": 0}
+NO_TAPS = {f"tap_{key}": 0 for key in ("side", "pos", "min", "max", "nom", "size")}
 
 
-class Dataset(dict):
-    def __init__(self):
+class DatasetBuilder:
+    """Collects the host's input arrays in `data`. Ids count from 0, so add the nodes first."""
+
+    def __init__(self) -> None:
+        self.data = {}
         self._ids = itertools.count()
 
-    def add(self, kind, size, *parts, **columns):
-        self[kind] = found = pgm.initialize_array("input", kind, size)
-        found["id"] = [next(self._ids) for _ in range(size)]
-        for part in (*parts, columns):
-            for key, values in part.items():
-                found[key] = values
+    def add(self, kind: str, count: int, **columns) -> None:
+        array = pgm.initialize_array("input", kind, count)
+        array["id"] = [next(self._ids) for _ in range(count)]
+        for key, values in columns.items():
+            array[key] = values
+        self.data[kind] = array
 
 
-def as_lines(net, symmetric):
+def as_lines(net: fastrlf.Network, symmetric: bool) -> dict:
     """A balanced feeder as lines at 10 kV. Its taps are left out, so it gets half its load."""
-    data, at, on = Dataset(), places(net), net.in_service
-    r, x = (np.maximum(each[on], 1e-6) * 100 / net.base_mva for each in (net.r_pu, net.x_pu))
-    data.add("node", len(at.lookup.ids), u_rated=1e4)
-    ohms = {"r1": r, "x1": x, "r0": 3 * r, "x0": 3 * x, "c1": 0, "c0": 0, "tan1": 0, "tan0": 0}
-    data.add("line", on.sum(), CLOSED, ohms, from_node=at.start[on], to_node=at.end[on], i_n=400)
-    data.add("source", len(at.source), node=at.source, status=1, u_ref=1.03)
-    buses = np.flatnonzero(net.p_load_mw)
-    watts = {"p_specified": net.p_load_mw[buses] * 5e5, "q_specified": net.q_load_mvar[buses] * 5e5}
+    bus_rows = places(net)
+    closed = net.in_service
+    r_ohm = np.maximum(net.r_pu[closed], LEAST_IMPEDANCE_PU) * 10**2 / net.base_mva
+    x_ohm = np.maximum(net.x_pu[closed], LEAST_IMPEDANCE_PU) * 10**2 / net.base_mva
+    loaded = np.flatnonzero(net.p_load_mw)
+    watts = net.p_load_mw[loaded] * 0.5e6
+    var = net.q_load_mvar[loaded] * 0.5e6
     if not symmetric:
-        shares = np.random.default_rng(0).dirichlet([2, 2, 2], len(buses))
-        watts = {key: each[:, None] * shares for key, each in watts.items()}
-    data.add(f"{'' if symmetric else 'a'}sym_load", len(buses), watts, node=buses, status=1, type=0)
-    return dict(data)
+        phase_shares = np.random.default_rng(0).dirichlet([2, 2, 2], len(loaded))
+        watts = watts[:, None] * phase_shares
+        var = var[:, None] * phase_shares
+
+    builder = DatasetBuilder()
+    builder.add("node", len(net.bus_ids), u_rated=1e4)
+    builder.add(
+        "line",
+        closed.sum(),
+        from_node=bus_rows.start[closed],
+        to_node=bus_rows.end[closed],
+        r1=r_ohm,
+        x1=x_ohm,
+        r0=3 * r_ohm,
+        x0=3 * x_ohm,
+        c1=0,
+        c0=0,
+        i_n=400,
+        **CLOSED,
+        **LOSSLESS_INSULATION,
+    )
+    builder.add("source", len(bus_rows.source), node=bus_rows.source, status=1, u_ref=1.03)
+    kind = "sym_load" if symmetric else "asym_load"
+    builder.add(
+        kind, len(loaded), node=loaded, status=1, type=0, p_specified=watts, q_specified=var
+    )
+    return builder.data
 
 
-def updates(data, count):
-    """Each load scaled on its own, between 0.3 and 1.2."""
-    name = next(name for name in data if name.endswith("load"))
-    scale = np.random.default_rng(0).uniform(0.3, 1.2, (count, *data[name]["p_specified"].shape))
-    return {name: {key: scale * data[name][key] for key in ("p_specified", "q_specified")}}
+def load_updates(data: dict, count: int) -> dict:
+    """Columnar scenarios, with each load scaled on its own between 0.3 and 1.2."""
+    kind = "sym_load" if "sym_load" in data else "asym_load"
+    loads = data[kind]
+    scale = np.random.default_rng(0).uniform(0.3, 1.2, (count, *loads["p_specified"].shape))
+    return {kind: {key: scale * loads[key] for key in ("p_specified", "q_specified")}}
 
 
-def race(data, ours, voltages_of, per, **options):
-    """The microseconds of the host's methods and of `ours`, and the ratio."""
-    solve = partial(pgm.PowerGridModel(data).calculate_power_flow, error_tolerance=1e-6, **options)
+def race(data: dict, ours, our_vm_pu: np.ndarray, scenario_count: int, **options) -> Row:
+    """The microseconds a scenario of the host's methods and of the call `ours`, and the ratio.
+
+    The host gets the `options`, and must first reproduce the voltages that `ours` gives.
+    """
+    solve = partial(pgm.PowerGridModel(data).calculate_power_flow, error_tolerance=TOL, **options)
     calls = {method: partial(solve, calculation_method=method) for method in METHODS}
     for call in calls.values():
-        found = call()["node"]["u_pu"].ravel()
-        np.testing.assert_allclose(found, voltages_of(ours()).ravel(), atol=2e-6)
-    *theirs, own = rounds_of(calls | {"fastrlf": ours}, 3 if per > 1 else 9, 0.1).values()
-    micro = (figure(np.median(each) * 1e6 / per) for each in (*theirs, own))
-    return [*micro, spread(min(theirs, key=np.median) / own)]
+        host_vm_pu = call()["node"]["u_pu"]
+        np.testing.assert_allclose(host_vm_pu.ravel(), our_vm_pu.ravel(), atol=AGREEMENT_PU)
+    calls["fastrlf"] = ours
+    times = time_in_rounds(calls, rounds=3 if scenario_count > 1 else 9, slice_s=0.1)
+    fastest_method = min((times[method] for method in METHODS), key=np.median)
+    return {
+        **{name: microseconds(seconds, scenario_count) for name, seconds in times.items()},
+        "Ratio": spread(fastest_method / times["fastrlf"]),
+    }
 
 
-def drop_in(name, count):
-    for symmetric, wanted in itertools.product((True, False), (VOLTAGES, None)):
-        data = as_lines(load(name), symmetric)
-        options = {"symmetric": symmetric, "output_component_types": wanted}
-        options["update_data"] = updates(data, count)
-        ours = partial(PowerGridModel(data).calculate_power_flow, error_tolerance=1e-6, **options)
-        labels = name, "yes" if symmetric else "no", "voltages" if wanted else "all"
-        yield [*labels, *race(data, ours, lambda found: found["node"]["u_pu"], count, **options)]
+def drop_in_rows(feeder: str, scenario_count: int) -> Iterator[Row]:
+    """fastrlf's PowerGridModel against the host's, for both symmetries and two sets of outputs."""
+    for symmetric, outputs in itertools.product((True, False), (VOLTAGES_ONLY, None)):
+        data = as_lines(load(feeder), symmetric)
+        options = {
+            "symmetric": symmetric,
+            "output_component_types": outputs,
+            "update_data": load_updates(data, scenario_count),
+        }
+        ours = partial(PowerGridModel(data).calculate_power_flow, error_tolerance=TOL, **options)
+        yield {
+            "Feeder": feeder,
+            "Symmetric": "yes" if symmetric else "no",
+            "Outputs": "voltages" if outputs else "all",
+            **race(data, ours, ours()["node"]["u_pu"].copy(), scenario_count, **options),
+        }
 
 
-def european(net):
-    """pandapower's European feeder in the host's components."""
-    data, line, load, unit = Dataset(), net.line, net.asymmetric_load, net.trafo.iloc[0]
-    data.add("node", len(net.bus), u_rated=1e3 * net.bus.vn_kv)
-    values = {"tan1": 0, "tan0": 0}
-    for own, theirs in (("1", ""), ("0", "0")):
-        values |= {k + own: line[f"{k}{theirs}_ohm_per_km"] * line.length_km for k in "rx"}
-        values["c" + own] = line[f"c{theirs}_nf_per_km"] * line.length_km * 1e-9
-    data.add("line", len(line), CLOSED, values, from_node=line.from_bus, to_node=line.to_bus)
-    values = {"u1": 1e3 * unit.vn_hv_kv, "u2": 1e3 * unit.vn_lv_kv, "sn": 1e6 * unit.sn_mva}
-    values |= {"uk": unit.vk_percent / 100, "pk": 1e4 * unit.vkr_percent * unit.sn_mva}
-    values |= {"i0": 0, "p0": 0, "winding_from": 2, "winding_to": 1, "clock": 1}
-    values |= {f"tap_{key}": 0 for key in ("side", "pos", "min", "max", "nom", "size")}
-    data.add("transformer", 1, CLOSED, values, from_node=unit.hv_bus, to_node=unit.lv_bus)
-    data.add("source", 1, node=net.ext_grid.bus, status=1, u_ref=net.ext_grid.vm_pu, sk=1e15)
-    scale = 1e6 * load[["scaling"]].to_numpy()
-    watts = {f"{k}_specified": scale * load.filter(regex=f"^{k}_[abc]").to_numpy() for k in "pq"}
-    data.add("asym_load", len(load), watts, node=load.bus, status=1, type=0)
-    return dict(data)
-
-
-def native(count):
-    """`solve` and `solve_batch` on an UnbalancedNetwork, against the asymmetric methods."""
+def european_feeder():
+    """pandapower's European LV feeder, changed so that both solvers model it alike."""
     from pandapower.networks import ieee_european_lv_asymmetric
 
-    from fastrlf.adapters.pandapower import from_pandapower
-
-    # The host's source has one impedance for both rotating sequences, so both grids are made stiff.
     net = ieee_european_lv_asymmetric()
-    net.ext_grid["s_sc_max_mva"], net.trafo["mag0_percent"] = 1e9, 1e12
+    # The host's source has one impedance for both rotating sequences, so both grids are made stiff.
+    net.ext_grid["s_sc_max_mva"] = 1e9
+    # The transformer gets no magnetising branch, and one impedance for all sequences.
+    net.trafo["mag0_percent"] = 1e12
     net.trafo[["pfe_kw", "i0_percent"]] = 0.0
     net.trafo[["vk0_percent", "vkr0_percent"]] = net.trafo[["vk_percent", "vkr_percent"]]
-    data, ours = european(net), from_pandapower(net, unbalanced=True)
-    update = updates(data, count)
-    p, q = (each.reshape(count, -1) / 1e6 for each in update["asym_load"].values())
-    run = partial(race, voltages_of=lambda found: found.vm_pu, output_component_types=VOLTAGES)
-    one = run(data, lambda: fastrlf.solve(ours), per=1, symmetric=False)
-    batch = partial(fastrlf.solve_batch, ours, p, q, threads=1)
-    many = run(data, batch, per=count, symmetric=False, update_data=update)
-    header = ["European LV feeder, µs", *METHODS, "fastrlf", "Ratio"]
-    return table(header, [["One solve", *one], ["In a batch", *many]])
+    return net
 
 
-def main():
+def european_dataset(net) -> dict:
+    """The `european_feeder` in the host's components."""
+    line = net.line
+    trafo = net.trafo.iloc[0]
+    loads = net.asymmetric_load
+    watts_per_mw = 1e6 * loads[["scaling"]].to_numpy()
+
+    builder = DatasetBuilder()
+    builder.add("node", len(net.bus), u_rated=1e3 * net.bus.vn_kv)
+    builder.add(
+        "line",
+        len(line),
+        from_node=line.from_bus,
+        to_node=line.to_bus,
+        r1=line.r_ohm_per_km * line.length_km,
+        x1=line.x_ohm_per_km * line.length_km,
+        c1=line.c_nf_per_km * line.length_km * 1e-9,
+        r0=line.r0_ohm_per_km * line.length_km,
+        x0=line.x0_ohm_per_km * line.length_km,
+        c0=line.c0_nf_per_km * line.length_km * 1e-9,
+        **CLOSED,
+        **LOSSLESS_INSULATION,
+    )
+    builder.add(
+        "transformer",
+        1,
+        from_node=trafo.hv_bus,
+        to_node=trafo.lv_bus,
+        u1=1e3 * trafo.vn_hv_kv,
+        u2=1e3 * trafo.vn_lv_kv,
+        sn=1e6 * trafo.sn_mva,
+        uk=trafo.vk_percent / 100,
+        pk=1e4 * trafo.vkr_percent * trafo.sn_mva,
+        i0=0,
+        p0=0,
+        winding_from=pgm.WindingType.delta,
+        winding_to=pgm.WindingType.wye_n,
+        clock=1,
+        **CLOSED,
+        **NO_TAPS,
+    )
+    builder.add("source", 1, node=net.ext_grid.bus, status=1, u_ref=net.ext_grid.vm_pu, sk=1e15)
+    builder.add(
+        "asym_load",
+        len(loads),
+        node=loads.bus,
+        status=1,
+        type=0,
+        p_specified=watts_per_mw * loads[["p_a_mw", "p_b_mw", "p_c_mw"]].to_numpy(),
+        q_specified=watts_per_mw * loads[["q_a_mvar", "q_b_mvar", "q_c_mvar"]].to_numpy(),
+    )
+    return builder.data
+
+
+def unbalanced_table(scenario_count: int) -> str:
+    """`solve` and `solve_batch` on an UnbalancedNetwork, against the asymmetric methods."""
+    from fastrlf.adapters.pandapower import from_pandapower
+
+    feeder = european_feeder()
+    data = european_dataset(feeder)
+    net = from_pandapower(feeder, unbalanced=True)
+    update = load_updates(data, scenario_count)
+    p_mw = update["asym_load"]["p_specified"].reshape(scenario_count, -1) / 1e6
+    q_mvar = update["asym_load"]["q_specified"].reshape(scenario_count, -1) / 1e6
+    options = {"symmetric": False, "output_component_types": VOLTAGES_ONLY}
+
+    single = partial(fastrlf.solve, net)
+    single_cells = race(data, single, single().vm_pu, 1, **options)
+    batch = partial(fastrlf.solve_batch, net, p_mw, q_mvar, threads=1)
+    batch_cells = race(
+        data, batch, batch().vm_pu.copy(), scenario_count, update_data=update, **options
+    )
+    heading = "European LV feeder, µs"
+    return table([{heading: "One solve", **single_cells}, {heading: "In a batch", **batch_cells}])
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("feeders", nargs="*", default=["european_lv", "ieee9500"])
     parser.add_argument("--scenarios", type=int, default=1024)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    rows = [row for name in options.feeders for row in drop_in(name, options.scenarios)]
-    print(table(["Feeder", "Symmetric", "Outputs", *METHODS, "fastrlf", "Ratio"], rows))
+    rows = [row for feeder in options.feeders for row in drop_in_rows(feeder, options.scenarios)]
+    print(table(rows))
     print(machine())
 
 

@@ -5,64 +5,89 @@ from matplotlib.figure import Figure
 
 import fastrlf
 
-FLOOR = 1e-20  # costs below this are rounding
+COST_FLOOR = 1e-20  # costs below this are rounding
+ERROR_FLOOR_PU = 1e-13  # and so are errors below this, as at the source
+SHOWN_ITERATIONS = 6  # of the methods that converge fast
 
 
-def trajectories(costs, nets, path):
-    picture = Figure((10, 7), 90, layout="constrained")
-    panels = [("GD(BFM)",), ("GD(QE)",), ("N(QE)", "P(QE)"), ("BFS", "P(BFM)")]
-    for axes, methods in zip(picture.subplots(2, 2).flat, panels, strict=True):
-        for colour, (size, net) in enumerate(nets.items()):
-            for method, style in zip(methods, ("-", "--"), strict=False):
-                cost = costs[size, method]
-                steps = np.arange(min(len(cost), 6))
-                if len(methods) == 1:
-                    steps = np.unique(np.geomspace(1, len(cost) - 1, 200).astype(int))
-                label = net.name if method == "GD(BFM)" else None
-                axes.plot(
-                    steps,
-                    np.maximum(cost[steps], FLOOR),
-                    style,
-                    color=f"C{colour}",
-                    lw=1.2,
-                    label=label,
-                )
-        title = methods[0] if len(methods) == 1 else "{} solid, {} dashed".format(*methods)
-        axes.set(title=title, xlabel="Iteration", ylabel="Cost", yscale="log")
-        axes.set_xscale("log" if len(methods) == 1 else "linear")
+def draw_costs(costs, nets, path):
+    """The cost by iteration, with a colour for each feeder.
+
+    `costs` are by the size of the feeder and the method, and `nets` by size.
+    """
+    picture = Figure(figsize=(10, 7), dpi=90, layout="constrained")
+    panels = picture.subplots(2, 2)
+    _draw_slow_method(panels[0, 0], costs, nets, "GD(BFM)")
+    _draw_slow_method(panels[0, 1], costs, nets, "GD(QE)")
+    _draw_fast_methods(panels[1, 0], costs, nets, solid="N(QE)", dashed="P(QE)")
+    _draw_fast_methods(panels[1, 1], costs, nets, solid="BFS", dashed="P(BFM)")
+    for axes in panels.flat:
+        axes.set(xlabel="Iteration", ylabel="Cost", yscale="log")
         axes.grid(alpha=0.25)
-    picture.legend(loc="outside lower center", ncols=5, frameon=False)
+    names = [net.name for net in nets.values()]
+    picture.legend(panels[0, 0].lines, names, loc="outside lower center", ncols=5, frameon=False)
     picture.savefig(path)
 
 
-def approximants(profiled, errors, kinds, path):
-    picture = Figure((10, 7), 90, layout="constrained")
-    panels = picture.subplot_mosaic("ab;cc")
-    for axes, net in zip((panels["a"], panels["b"]), profiled, strict=True):
-        rows = np.arange(1, len(net.bus_ids) + 1)
-        axes.plot(rows, fastrlf.solve(net).vm_pu, "k-", lw=1, label="exact")
-        for kind, marker in zip(kinds, "^s.", strict=True):
-            axes.plot(rows, fastrlf.approximate(net, kind).vm_pu, marker, mfc="none", label=kind)
-        axes.set(
-            title=net.name, xlabel="Bus, in file order", ylabel="Voltage (p.u.)", xticks=rows[::2]
-        )
-    axes, place = panels["c"], np.arange(len(errors))
-    for k in range(len(kinds)):
-        each, at = [found[k] for found in errors.values()], place + 0.25 * (k - 1)
-        for x, values in zip(at, each, strict=True):
-            axes.plot(
-                np.full(len(values), x),
-                np.where(values > 1e-13, values, np.nan),
-                "_",
-                color=f"C{k}",
-                alpha=0.5,
-            )
-        axes.plot(at, [values.mean() for values in each], "kx")
+def _draw_slow_method(axes, costs, nets, method):
+    """Up to 200 of its iterations, spread evenly on a logarithmic axis."""
+    for colour, size in enumerate(nets):
+        cost = costs[size, method]
+        iterations = np.unique(np.geomspace(1, len(cost) - 1, 200).astype(int))
+        _draw_cost(axes, cost, iterations, "-", colour)
+    axes.set(title=method, xscale="log")
+
+
+def _draw_fast_methods(axes, costs, nets, solid, dashed):
+    for colour, size in enumerate(nets):
+        for method, style in ((solid, "-"), (dashed, "--")):
+            cost = costs[size, method]
+            iterations = np.arange(min(len(cost), SHOWN_ITERATIONS))
+            _draw_cost(axes, cost, iterations, style, colour)
+    axes.set(title=f"{solid} solid, {dashed} dashed")
+
+
+def _draw_cost(axes, cost, iterations, style, colour):
+    axes.plot(
+        iterations, np.maximum(cost[iterations], COST_FLOOR), style, color=f"C{colour}", lw=1.2
+    )
+
+
+def draw_approximants(profiled, errors, kinds, path):
+    """The voltages of the two `profiled` networks, and below them the errors on all feeders.
+
+    `errors` are by the name of the feeder, then by the kind of approximant, then by bus.
+    """
+    picture = Figure(figsize=(10, 7), dpi=90, layout="constrained")
+    panels = picture.subplot_mosaic([["left", "right"], ["errors", "errors"]])
+    for side, net in zip(("left", "right"), profiled, strict=True):
+        _draw_profile(panels[side], net, kinds)
+    _draw_errors(panels["errors"], errors, kinds)
+    lines, labels = panels["left"].get_legend_handles_labels()
+    picture.legend(lines, labels, loc="outside lower center", ncols=4, frameon=False)
+    picture.savefig(path)
+
+
+def _draw_profile(axes, net, kinds):
+    buses = np.arange(1, len(net.bus_ids) + 1)
+    axes.plot(buses, fastrlf.solve(net).vm_pu, "k-", lw=1, label="exact")
+    for kind, marker in zip(kinds, "^s.", strict=True):
+        axes.plot(buses, fastrlf.approximate(net, kind).vm_pu, marker, mfc="none", label=kind)
     axes.set(
-        yscale="log", ylabel="Voltage error (p.u.)", title="The error at each bus, and its mean (x)"
+        title=net.name, xlabel="Bus, in file order", ylabel="Voltage (p.u.)", xticks=buses[::2]
     )
-    axes.set_xticks(place, list(errors))
-    picture.legend(
-        *panels["a"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
-    picture.savefig(path)
+
+
+def _draw_errors(axes, errors, kinds):
+    """For each feeder, a column of dashes for each approximant."""
+    feeder_positions = np.arange(len(errors))
+    for number, kind in enumerate(kinds):
+        positions = feeder_positions + 0.25 * (number - 1)
+        errors_by_feeder = [by_kind[kind] for by_kind in errors.values()]
+        for position, bus_errors in zip(positions, errors_by_feeder, strict=True):
+            shown = np.where(bus_errors > ERROR_FLOOR_PU, bus_errors, np.nan)
+            axes.plot(np.full(len(shown), position), shown, "_", color=f"C{number}", alpha=0.5)
+        axes.plot(positions, [bus_errors.mean() for bus_errors in errors_by_feeder], "kx")
+    axes.set_yscale("log")
+    axes.set(ylabel="Voltage error (p.u.)", title="The error at each bus, and its mean (x)")
+    axes.set_xticks(feeder_positions, list(errors))

@@ -4,173 +4,159 @@ Without cases it puts generators on bundled feeders. Ipopt comes with the packag
 """
 
 import contextlib
+import functools
 import io
 import logging
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import fastrlf
-from bench.peers import SOLVERS, numbered_ppc, scenarios
-from bench.race import spread
-from bench.timing import figure, machine, rounds_of, table
+from bench.peers import SOLVERS, ipopt, numbered_ppc, scenarios
+from bench.peers.cases import with_version_2_columns
+from bench.report import Row, figure, machine, spread, table
+from bench.timing import time_in_rounds
+from fastrlf import Network
 from fastrlf.io.matpower import to_ppc
-from fastrlf.network.internal import places
+from fastrlf.network import ppc as mp
 
-_HALVINGS = 20  # to the same 1e-6
-_HOSTS_BUSES = 1000  # beyond this, one call of PYPOWER or pandapower takes minutes
-
-
-def with_generators(name):
-    net, rng = fastrlf.case(name), np.random.default_rng(0)
-    buses = rng.choice(net.bus_ids[net.p_load_mw > 0], 8, replace=False)
-    size = np.append(9, rng.uniform(0.05, 0.2, 8)) * net.p_load_mw.sum()
-    p_range = {"p_min_mw": -size * (size == size[0]), "p_max_mw": size}
-    q_range = {"q_min_mvar": -0.4 * size, "q_max_mvar": 0.4 * size}
-    costs = {"cost_per_mw": np.append(50, rng.uniform(45, 55, 8))}
-    costs["cost_per_mw2"] = np.append(0.1, 5 / size[1:])
-    own = {"bus": [net.source_bus[0], *buses], "p_mw": 0, "q_mvar": 0, "vm_pu": np.nan}
-    own |= {"in_service": True} | p_range | q_range | costs
-    unrated = dict.fromkeys(("rate_mva", "rate_from_ka", "rate_to_ka"), 0)
-    net = net.replace(**{f"gen_{key}": values for key, values in own.items()}, **unrated)
-    return fastrlf.Network.from_ppc(to_ppc(net)).replace(vm_min_pu=0.9, vm_max_pu=1.1)
+FEEDERS = ("ieee123", "case141", "european_lv", "ieee9500")
+VOLTAGE_BAND = {"vm_min_pu": 0.9, "vm_max_pu": 1.1}  # wide enough that each feeder starts within it
+GENERATOR_COUNT = 8
+SAME_COST = 1e-4  # relative; a peer whose cost is further from ours has failed
+MOST_BUSES_FOR_HOSTS = 1000  # beyond this, one call of PYPOWER or pandapower takes minutes
+HALVINGS = 20  # of a peer's bisection, to the same 1e-6 as `hosting_capacity`
+SAMPLED_BUSES = 8  # a peer is timed on the load flows of so many bisections
 
 
-def ipopt(net):
-    """The branch flow model, with angles only if there are loops. A call returns the cost."""
-    import casadi
-
-    at, on, base = places(net), net.in_service, net.base_mva
-    n, m, gens = len(net.bus_ids), on.sum(), len(net.gen_bus)
-    v, p, q, pg, qg, angle = (
-        casadi.SX.sym("x", size) for size in (n, m, m, gens, gens, n * (m >= n))
+def with_generators(name: str) -> Network:
+    """A bundled feeder without ratings, with a price for its source and for random generators."""
+    net = fastrlf.case(name)
+    rng = np.random.default_rng(0)
+    buses = rng.choice(net.bus_ids[net.p_load_mw > 0], GENERATOR_COUNT, replace=False)
+    total_load_mw = net.p_load_mw.sum()
+    source_mw = 9 * total_load_mw
+    generator_mw = rng.uniform(0.05, 0.2, GENERATOR_COUNT) * total_load_mw
+    p_max_mw = np.append(source_mw, generator_mw)
+    net = net.replace(
+        gen_bus=[net.source_bus[0], *buses],
+        gen_p_mw=0,
+        gen_q_mvar=0,
+        gen_vm_pu=np.nan,
+        gen_in_service=True,
+        gen_p_min_mw=np.append(-source_mw, np.zeros(GENERATOR_COUNT)),
+        gen_p_max_mw=p_max_mw,
+        gen_q_min_mvar=-0.4 * p_max_mw,
+        gen_q_max_mvar=0.4 * p_max_mw,
+        gen_cost_per_mw=np.append(50, rng.uniform(45, 55, GENERATOR_COUNT)),
+        gen_cost_per_mw2=np.append(0.1, 5 / generator_mw),
+        rate_mva=0,
+        rate_from_ka=0,
+        rate_to_ka=0,
     )
-
-    def onto(rows):
-        return casadi.DM(
-            casadi.Sparsity.triplet(n, len(rows), rows.tolist(), list(range(len(rows)))), 1
-        )
-
-    start, end = onto(at.start[on]), onto(at.end[on])
-    r, x, b = net.r_pu[on], net.x_pu[on], net.b_pu[on] / 2
-    w, far = start.T @ v / net.tap[on] ** 2, end.T @ v
-    current = (p * p + q * q) / w
-    flows = (p, q - b * w), (r * current - p, x * current - q - b * far)
-    drawn = net.p_load_mw + net.g_shunt_mw * v, net.q_load_mvar - net.b_shunt_mvar * v
-    equal = [far - w + 2 * (r * p + x * q) - (r * r + x * x) * current]
-    for near, beyond, load, made in zip(*flows, drawn, (pg, qg), strict=True):
-        equal.append(start @ near + end @ beyond + load / base - onto(at.gen) @ made)
-    if m >= n:
-        turn = casadi.atan2(r * q - x * p, w - r * p - x * q) - np.radians(net.shift_degree[on])
-        equal += [end.T @ angle - start.T @ angle - turn, angle[int(at.source[0])]]
-    rated = np.flatnonzero(net.rate_mva[on]).tolist()
-    below = [
-        (a * a + c * c)[rated] / (net.rate_mva[on][rated] / base) ** 2 - 1
-        for a, c in flows
-        if rated
-    ]
-    cost = casadi.sum1(
-        net.gen_cost_fixed + (net.gen_cost_per_mw + net.gen_cost_per_mw2 * base * pg) * base * pg
-    )
-    equal, below = casadi.vertcat(*equal), casadi.vertcat(*below)
-    problem = {
-        "x": casadi.vertcat(v, p, q, pg, qg, angle),
-        "f": cost,
-        "g": casadi.vertcat(equal, below),
-    }
-    solver = casadi.nlpsol(
-        "opf", "ipopt", problem, {"print_time": 0, "ipopt": {"print_level": 0, "sb": "yes"}}
-    )
-    free, rest = np.full(2 * m, np.inf), np.full(angle.shape[0], np.inf)
-    low = np.r_[net.vm_min_pu**2, -free, net.gen_p_min_mw / base, net.gen_q_min_mvar / base, -rest]
-    high = np.r_[net.vm_max_pu**2, free, net.gen_p_max_mw / base, net.gen_q_max_mvar / base, rest]
-    bounds = {
-        "lbx": low,
-        "ubx": high,
-        "lbg": np.repeat([0, -np.inf], [equal.shape[0], below.shape[0]]),
-        "ubg": 0,
-    }
-    return lambda: float(solver(x0=np.arange(len(low)) < n, **bounds)["f"])
+    # The way through a MATPOWER case drops what the peers would not see.
+    return Network.from_ppc(to_ppc(net)).replace(**VOLTAGE_BAND)
 
 
-def hosts(net):
+def host_calls(net: Network) -> dict[str, Callable[[], float]]:
+    """Calls that return the least cost by PYPOWER and by pandapower."""
     import pandapower
     from pandapower.converter.pypower import from_ppc
     from pypower import api
 
-    case, options = to_ppc(net) | {"version": "2"}, api.ppoption(VERBOSE=0, OUT_ALL=0)
-    case["gen"] = np.pad(case["gen"], ((0, 0), (0, 11)))
-    unrated = case["branch"][:, 5] == 0  # PYPOWER needs ratings
-    case["branch"][unrated, 5] = 1e4 * net.p_load_mw.sum()
+    ppc = to_ppc(net) | {"version": "2"}
+    ppc["gen"] = with_version_2_columns(ppc["gen"])
+    is_unrated = ppc["branch"][:, mp.RATE_A] == 0
+    ppc["branch"][is_unrated, mp.RATE_A] = 1e4 * net.p_load_mw.sum()  # PYPOWER needs ratings
+    options = api.ppoption(VERBOSE=0, OUT_ALL=0)
 
     def with_pypower():
-        found = api.opf(case, options)
-        return found["f"] if found["success"] else np.nan
+        optimum = api.opf(ppc, options)
+        return optimum["f"] if optimum["success"] else np.nan
+
+    @functools.cache  # made in the first call, which is not timed and may fail
+    def pandapower_net():
+        converted = from_ppc(ppc)
+        converted.ext_grid["controllable"] = True
+        converted.sgen["controllable"] = True
+        return converted
 
     def with_pandapower():
-        if not converted:
-            converted.append(from_ppc(case))
-            converted[0].ext_grid["controllable"] = converted[0].sgen["controllable"] = True
-        pandapower.runopp(converted[0])
-        return converted[0].res_cost
+        pandapower.runopp(pandapower_net())
+        return pandapower_net().res_cost
 
-    converted = []
     return {"PYPOWER": with_pypower, "pandapower": with_pandapower}
 
 
-def optimum(label, net):
-    ours, calls = fastrlf.optimize(net).objective, {"fastrlf": lambda: fastrlf.optimize(net)}
-    peers = {"Ipopt": ipopt(net)} | (hosts(net) if len(net.bus_ids) <= _HOSTS_BUSES else {})
-    for name, call in peers.items():
-        # A failure is not timed.
-        with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
-            calls |= {name: call} if abs(call() - ours) < 1e-4 * abs(ours) else {}
-    times = rounds_of(calls, 3)
-    cells = (
-        figure(np.median(times[name]) * 1e3) if name in times else "-"
-        for name in ("fastrlf", "Ipopt", "PYPOWER", "pandapower")
-    )
-    return [
-        label,
-        f"{len(net.bus_ids):,}",
-        *cells,
-        spread(times["Ipopt"] / times["fastrlf"]) if "Ipopt" in times else "",
-    ]
+def reaches_cost(call: Callable[[], float], cost: float) -> bool:
+    """Whether a peer finds this optimum. They fail with errors of many kinds, and print them."""
+    with contextlib.suppress(Exception), contextlib.redirect_stdout(io.StringIO()):
+        return abs(call() - cost) < SAME_COST * abs(cost)
+    return False
 
 
-def capacity():
+def optimum_row(label: str, net: Network) -> Row:
+    """A peer that fails is not timed."""
+    least_cost = fastrlf.optimize(net).objective
+    peers = {"Ipopt": ipopt.prepare(net)}
+    if len(net.bus_ids) <= MOST_BUSES_FOR_HOSTS:
+        peers |= host_calls(net)
+    calls = {"fastrlf": lambda: fastrlf.optimize(net)}
+    calls |= {name: call for name, call in peers.items() if reaches_cost(call, least_cost)}
+    times = time_in_rounds(calls, rounds=3)
+
+    def milliseconds(name):
+        return figure(np.median(times[name]) * 1e3) if name in times else "-"
+
+    return {
+        "Case": label,
+        "Buses": f"{len(net.bus_ids):,}",
+        "fastrlf, ms": milliseconds("fastrlf"),
+        "Ipopt": milliseconds("Ipopt"),
+        "PYPOWER": milliseconds("PYPOWER"),
+        "pandapower": milliseconds("pandapower"),
+        "Ratio to Ipopt": spread(times["Ipopt"] / times["fastrlf"]) if "Ipopt" in times else "",
+    }
+
+
+def capacity_row() -> Row:
     """A peer's bisection is timed as its load flows alone, and in batches, which favours it."""
-    net = fastrlf.case("ieee9500").replace(vm_min_pu=0.9, vm_max_pu=1.1)
+    net = fastrlf.case("ieee9500").replace(**VOLTAGE_BAND)
+    if fastrlf.hosting_capacity(net, buses=net.bus_ids[:SAMPLED_BUSES]).already_broken:
+        raise SystemExit(
+            "ieee9500 breaks a limit with nothing added, so there is no search to time"
+        )
     ppc = numbered_ppc(net)
-    peers = {
-        name: make(ppc)
-        for name, make in SOLVERS.items()
-        if name.startswith(("power-grid", "lightsim"))
-    }
     calls = {
-        name: peer.batch(*scenarios(ppc, 8 * _HALVINGS))
-        for name, peer in peers.items()
-        if hasattr(peer, "batch")
+        name: make_solver(ppc).batch(*scenarios(ppc, SAMPLED_BUSES * HALVINGS))
+        for name, make_solver in SOLVERS.items()
+        if name.startswith(("power-grid-model", "lightsim2grid"))
     }
-    assert not fastrlf.hosting_capacity(net, buses=net.bus_ids[:8]).already_broken
-    times = rounds_of(calls | {"fastrlf": lambda: fastrlf.hosting_capacity(net, threads=1)}, 3)
+    calls["fastrlf"] = lambda: fastrlf.hosting_capacity(net, threads=1)
+    times = time_in_rounds(calls, rounds=3)
     ours = times.pop("fastrlf")
-    theirs = min(times.values(), key=np.median) / 8 * len(net.bus_ids)
-    return table(
-        ["All buses of ieee9500, s", "Bisection with the fastest peer", "Ratio"],
-        [[figure(np.median(ours)), figure(np.median(theirs)), spread(theirs / ours)]],
-    )
+    fastest_sample = min(times.values(), key=np.median)
+    theirs = fastest_sample / SAMPLED_BUSES * len(net.bus_ids)
+    return {
+        "All buses of ieee9500, s": figure(np.median(ours)),
+        "Bisection with the fastest peer": figure(np.median(theirs)),
+        "Ratio": spread(theirs / ours),
+    }
 
 
-if __name__ == "__main__":
+def main() -> None:
     warnings.simplefilter("ignore")
     logging.disable(logging.ERROR)
     cases = {Path(name).stem: fastrlf.read(name) for name in sys.argv[1:]}
-    cases = cases or {
-        name: with_generators(name) for name in ("ieee123", "case141", "european_lv", "ieee9500")
-    }
-    header = ["Case", "Buses", "fastrlf, ms", "Ipopt", "PYPOWER", "pandapower", "Ratio to Ipopt"]
-    print(table(header, [optimum(*item) for item in cases.items()]), flush=True)
-    print(capacity() + "\n" + machine())
+    if not cases:
+        cases = {name: with_generators(name) for name in FEEDERS}
+    print(table([optimum_row(label, net) for label, net in cases.items()]), flush=True)
+    print(table([capacity_row()]))
+    print(machine())
+
+
+if __name__ == "__main__":
+    main()

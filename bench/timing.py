@@ -1,59 +1,49 @@
 """Interleaved timing: on a noisy machine only ratios from the same rounds mean anything."""
 
 import gc
-import platform
 import statistics
 import time
-from importlib.metadata import PackageNotFoundError, version
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
 
-from fastrlf.solving.engine import usable_cores
+Calls = dict[str, Callable[[], object]]
+Rounds = dict[str, np.ndarray]  # by the name of a call, its seconds in each round
 
 
-def rounds_of(calls, rounds, slice_s=0.03):
+def seconds_of(call: Callable[[], object]) -> float:
+    """The time of one call, by the clock on the wall."""
+    started = time.perf_counter()
+    call()
+    return time.perf_counter() - started
+
+
+def _median_in_slice(call: Callable[[], object], slice_s: float) -> float:
+    """Repeat the call until the slice is over, with the garbage collector off."""
+    samples = []
+    gc.disable()
+    started = time.perf_counter()
+    while time.perf_counter() - started < slice_s:
+        samples.append(seconds_of(call))
+    gc.enable()
+    return statistics.median(samples)
+
+
+def time_in_rounds(calls: Calls, rounds: int, slice_s: float = 0.03) -> Rounds:
     """For each call, its median seconds in each round. A round gives every call a slice in turn."""
-    times = {name: [] for name in calls}
-    for _ in range(rounds):
+    times = {name: np.empty(rounds) for name in calls}
+    for round_number in range(rounds):
         for name, call in calls.items():
-            gc.disable()
-            samples, began = [], time.perf_counter()
-            while time.perf_counter() - began < slice_s:
-                start = time.perf_counter()
-                call()
-                samples.append(time.perf_counter() - start)
-            gc.enable()
-            times[name].append(statistics.median(samples))
-    return {name: np.array(each) for name, each in times.items()}
+            times[name][round_number] = _median_in_slice(call, slice_s)
+    return times
 
 
-def interleave(calls, rounds=9, slice_s=0.03):
-    """The median seconds of each call."""
-    return {name: np.median(each) for name, each in rounds_of(calls, rounds, slice_s).items()}
+def median_seconds(calls: Calls, rounds: int, slice_s: float = 0.03) -> dict[str, float]:
+    """For each call, the median of its rounds."""
+    times = time_in_rounds(calls, rounds, slice_s)
+    return {name: np.median(seconds) for name, seconds in times.items()}
 
 
-def table(header, rows):
-    """A Markdown table."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines) + "\n"
-
-
-def figure(value):
-    """Three significant digits, without an exponent."""
-    return f"{float(f'{value:.3g}'):,.10g}"
-
-
-def machine():
-    cpu, info = platform.processor(), Path("/proc/cpuinfo")
-    if info.exists():
-        names = [line for line in info.read_text().splitlines() if line.startswith("model name")]
-        cpu = names[0].partition(": ")[2] if names else cpu
-    found = [f"Python {platform.python_version()}"]
-    peers = "power-grid-model lightsim2grid tensorpowerflow OpenDSSDirect.py pandapower PYPOWER"
-    for name in ("numba", "numpy", "scipy", *peers.split()):
-        try:
-            found.append(f"{name} {version(name)}")
-        except PackageNotFoundError:
-            found.append(f"no {name}")
-    return f"{cpu}, {usable_cores()} cores; {', '.join(found)}"
+def median_seconds_alone(call: Callable[[], object], rounds: int) -> float:
+    """The median of the rounds of a call that has no rival."""
+    return median_seconds({"alone": call}, rounds)["alone"]

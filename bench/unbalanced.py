@@ -10,159 +10,200 @@ import itertools
 import time
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 import fastrlf
-from bench.grid_model import native
-from bench.race import spread
-from bench.timing import figure, machine, rounds_of, table
+from bench import grid_model
+from bench.circuits import TIGHT_SETTINGS, gap_to_opendss
+from bench.report import Row, figure, machine, microseconds, spread, table
+from bench.timing import seconds_of, time_in_rounds
+from fastrlf import UnbalancedNetwork
 from fastrlf.io.opendss.script import circuit_as_left
 from fastrlf.network import CapacitorControl, Line, Load, Source, TapRegulator
 
-TIGHT = "set tolerance=1e-10 maxiterations=500 maxcontroliter=500"
+EXAMPLE = Path(__file__).parents[1] / "examples" / "feeder.dss"
+SNAPSHOT_SETTINGS = "set tolerance=1e-6 maxiterations=200 controlmode=off"
+DAY_SETTINGS = "set tolerance=1e-6 maxiterations=500 maxcontroliter=500"
+SNAPSHOT_FACTORS = (0.75, 1)  # in turn, so that OpenDSS never starts from its answer
+MINUTES_A_DAY = 1440
+TREE_BUSES = (3_334, 33_334, 333_334)
+VARIABLE_LOAD = 0  # the status of an OpenDSS load that follows the load multiplier
 
 
-def gap(engine, net, vm, va):
-    theirs = np.array(engine.Circuit.AllBusVolts()).view(complex)
-    ours = np.nan_to_num(vm * np.exp(1j * np.radians(va)))
-    return np.abs(theirs / (net.base_kv[net.node_bus] * 1e3 / 3**0.5) - ours).max()
-
-
-def scaled(path, net, factors):
-    """The loads at these multipliers, which OpenDSS's fixed loads ignore."""
+def scaled_loads(path: Path, net: UnbalancedNetwork, factors) -> tuple[np.ndarray, np.ndarray]:
+    """MW and Mvar by scenario and load at these multipliers, which OpenDSS's fixed loads ignore."""
     with circuit_as_left(path, None) as (engine, _):
-        varies = []
+        is_variable = []
         for name in net.load_ids.tolist():
             engine.Loads.Name(name)
-            varies.append(engine.Loads.Status() == 0)
-        factors = np.where(varies, np.array(factors)[:, None] / engine.Solution.LoadMult(), 1)
-    return [np.ascontiguousarray(factors * each) for each in (net.p_load_mw, net.q_load_mvar)]
+            is_variable.append(engine.Loads.Status() == VARIABLE_LOAD)
+        factor_as_read = engine.Solution.LoadMult()
+    scale = np.where(is_variable, np.array(factors)[:, None] / factor_as_read, 1)
+    return np.ascontiguousarray(scale * net.p_load_mw), np.ascontiguousarray(
+        scale * net.q_load_mvar
+    )
 
 
-def snapshots(path, count):
+def snapshot_row(path: Path, scenario_count: int) -> Row:
+    """Single solves and a batch, with the taps and capacitors held where their controls settle."""
     result = fastrlf.solve(fastrlf.read(path, unbalanced=True))
     net = result.final_network.replace(controls=())
-    p, q = scaled(path, net, [0.75, 1] * (count // 2))
+    solves_a_call = len(SNAPSHOT_FACTORS)
+    p, q = scaled_loads(path, net, SNAPSHOT_FACTORS * (scenario_count // solves_a_call))
     with circuit_as_left(path, None) as (engine, _):
-        engine.Text.Command(TIGHT)
+        engine.Text.Command(TIGHT_SETTINGS)
         engine.Solution.Solve()
-        error = gap(engine, net, result.vm_pu, result.va_degree)
-        engine.Text.Command("set tolerance=1e-6 maxiterations=200 controlmode=off")
+        gap = gap_to_opendss(engine, net, result.vm_pu, result.va_degree)
+        engine.Text.Command(SNAPSHOT_SETTINGS)
 
-        def theirs():
-            for factor in (0.75, 1):
+        def solve_in_opendss():
+            for factor in SNAPSHOT_FACTORS:
                 engine.Solution.LoadMult(factor)
                 engine.Solution.Solve()
 
-        times = rounds_of(
-            {
-                "OpenDSS": theirs,
-                "one": lambda: [fastrlf.solve(net, p[k], q[k]) for k in range(2)],
-                "batch": lambda: fastrlf.solve_batch(net, p, q, threads=1),
-            },
-            9,
-            0.1,
-        )
-    dss, one, batch = times["OpenDSS"] / 2, times["one"] / 2, times["batch"] / count
-    micro = (figure(np.median(each) * 1e6) for each in (dss, one, batch))
-    found = [net.name, f"{len(net.node_bus):,}", f"{error:.0e}", *micro]
-    return [*found, spread(dss / one), spread(dss / batch)]
+        calls = {
+            "OpenDSS": solve_in_opendss,
+            "single": lambda: [fastrlf.solve(net, p[k], q[k]) for k in range(solves_a_call)],
+            "batch": lambda: fastrlf.solve_batch(net, p, q, threads=1),
+        }
+        times = time_in_rounds(calls, rounds=9, slice_s=0.1)
+    opendss = times["OpenDSS"] / solves_a_call
+    single = times["single"] / solves_a_call
+    batch = times["batch"] / scenario_count
+    return {
+        "Circuit": net.name,
+        "Nodes": f"{len(net.node_bus):,}",
+        "Gap, p.u.": f"{gap:.0e}",
+        "OpenDSS, µs": microseconds(opendss),
+        "One solve, µs": microseconds(single),
+        "In a batch, µs": microseconds(batch),
+        "Ratio, one": spread(opendss / single),
+        "Ratio, batch": spread(opendss / batch),
+    }
 
 
-def day_factors(steps=1440):
+def day_factors() -> np.ndarray:
     """A household's two peaks, with noise from minute to minute."""
-    hours = np.arange(steps) / 60 % 24
-    shape = 0.4 + 0.3 * np.exp(-((hours - 8) ** 2) / 6) + 0.6 * np.exp(-((hours - 19) ** 2) / 9)
-    return shape + np.random.default_rng(0).normal(0, 0.005, steps)
+    hours = np.arange(MINUTES_A_DAY) / 60
+    morning = 0.3 * np.exp(-((hours - 8) ** 2) / 6)
+    evening = 0.6 * np.exp(-((hours - 19) ** 2) / 9)
+    noise = np.random.default_rng(0).normal(0, 0.005, MINUTES_A_DAY)
+    return 0.4 + morning + evening + noise
 
 
-def states(engine, net):
+def opendss_control_states(engine, net: UnbalancedNetwork) -> list[int]:
+    """The engine's tap numbers and closed capacitor steps, in the order of the net's controls."""
+    states = []
     for control in net.controls:
         if isinstance(control, TapRegulator):
             engine.RegControls.Name(control.name.partition(".")[2])
-            yield engine.RegControls.TapNumber()
+            states.append(engine.RegControls.TapNumber())
         elif isinstance(control, CapacitorControl):
             engine.Capacitors.Name(control.capacitor.partition(".")[2])
-            yield sum(engine.Capacitors.States())
+            states.append(sum(engine.Capacitors.States()))
+    return states
 
 
-def their_day(path, factors, settings, each_step):
+def solve_minute(engine, minute: int, factor: float) -> None:
+    engine.Solution.LoadMult(factor)
+    engine.Solution.Seconds(60 * minute)
+    engine.Solution.Solve()
+
+
+def compare_day(path: Path, net: UnbalancedNetwork, factors, series) -> tuple[float, int]:
+    """The largest gap to OpenDSS in p.u., and the count of steps with the same control states."""
+    gaps = []
+    equal_steps = 0
     with circuit_as_left(path, None) as (engine, _):
-        engine.Text.Command(settings)
+        engine.Text.Command(TIGHT_SETTINGS)
+        for minute, factor in enumerate(factors):
+            solve_minute(engine, minute, factor)
+            gaps.append(gap_to_opendss(engine, net, series.vm_pu[minute], series.va_degree[minute]))
+            if opendss_control_states(engine, net) == series.control_state[minute].tolist():
+                equal_steps += 1
+    return max(gaps), equal_steps
+
+
+def opendss_day_seconds(path: Path, factors) -> float:
+    """Reading the circuit is not timed."""
+    with circuit_as_left(path, None) as (engine, _):
+        engine.Text.Command(DAY_SETTINGS)
         started = time.perf_counter()
-        for row, factor in enumerate(factors):
-            engine.Solution.LoadMult(factor)
-            engine.Solution.Seconds(60 * row)
-            engine.Solution.Solve()
-            each_step(engine, row)
+        for minute, factor in enumerate(factors):
+            solve_minute(engine, minute, factor)
         return time.perf_counter() - started
 
 
-def day(path):
-    net, factors = fastrlf.read(path, unbalanced=True), day_factors()
-    p, q = scaled(path, net, factors)
-    steps, gaps, same = fastrlf.solve_series(net, p, q, step_hours=1 / 60), [], []
-
-    def compare(engine, row):
-        gaps.append(gap(engine, net, steps.vm_pu[row], steps.va_degree[row]))
-        same.append(list(states(engine, net)) == steps.control_state[row].tolist())
-
-    their_day(path, factors, TIGHT, compare)
+def day_row(path: Path) -> Row:
+    """A day of minutes, in which the controls act."""
+    net = fastrlf.read(path, unbalanced=True)
+    factors = day_factors()
+    p, q = scaled_loads(path, net, factors)
+    solve_day = partial(fastrlf.solve_series, net, p, q, step_hours=1 / 60)
+    series = solve_day()
+    gap, equal_steps = compare_day(path, net, factors, series)
     theirs, ours = [], []
     for _ in range(3):
-        theirs.append(their_day(path, factors, TIGHT.replace("1e-10", "1e-6"), lambda *_: None))
-        started = time.perf_counter()
-        fastrlf.solve_series(net, p, q, step_hours=1 / 60, threads=1)
-        ours.append(time.perf_counter() - started)
-    found = [net.name, steps.operations.sum(), sum(same), f"{max(gaps):.0e}"]
-    seconds = (figure(np.median(each)) for each in (theirs, ours))
-    return [*found, *seconds, spread(np.divide(theirs, ours))]
+        theirs.append(opendss_day_seconds(path, factors))
+        ours.append(seconds_of(partial(solve_day, threads=1)))
+    return {
+        "Circuit": net.name,
+        "Operations": series.operations.sum(),
+        "Steps with equal states": equal_steps,
+        "Gap, p.u.": f"{gap:.0e}",
+        "OpenDSS, s": figure(np.median(theirs)),
+        "fastrlf, s": figure(np.median(ours)),
+        "Ratio": spread(np.divide(theirs, ours)),
+    }
 
 
-def scale(buses):
+def random_tree(bus_count: int) -> UnbalancedNetwork:
     """A random tree of three-phase lines, with a load on one phase of each bus."""
-    rng, z = np.random.default_rng(0), np.eye(3) * (0.02 + 0.02j) + 0.01 + 0.01j
+    rng = np.random.default_rng(0)
+    z_ohm = np.eye(3) * (0.02 + 0.02j) + 0.01 + 0.01j
     elements = [Source("grid", "0", 20)]
-    for bus, phase in zip(range(1, buses), itertools.cycle((1, 2, 3))):
-        elements.append(Line(f"l{bus}", str(rng.integers(bus)), str(bus), z_ohm=z))
-        elements.append(Load(str(bus), f"{bus}.{phase}", kw=5e4 / buses))
-    net = fastrlf.UnbalancedNetwork(elements)
-    seconds = []
-    for _ in range(4):
-        started = time.perf_counter()
-        fastrlf.solve(net)
-        seconds.append(time.perf_counter() - started)
+    for bus, phase in zip(range(1, bus_count), itertools.cycle((1, 2, 3))):
+        parent = rng.integers(bus)
+        elements.append(Line(f"l{bus}", str(parent), str(bus), z_ohm=z_ohm))
+        elements.append(Load(str(bus), f"{bus}.{phase}", kw=5e4 / bus_count))
+    return UnbalancedNetwork(elements)
+
+
+def scale_row(bus_count: int) -> Row:
+    net = random_tree(bus_count)
+    node_count = 3 * bus_count
+    first_s, *later_s = (seconds_of(lambda: fastrlf.solve(net)) for _ in range(4))
     tracemalloc.start()
-    fastrlf.solve(net.replace())
-    peak = tracemalloc.get_traced_memory()[1]
+    fastrlf.solve(net.replace())  # a copy, so that the solver prepares it again
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    each = (1e6 * seconds[0], 1e6 * min(seconds[1:]), peak)
-    return [f"{3 * buses:,}", *(figure(value / 3 / buses) for value in each)]
+    return {
+        "Nodes": f"{node_count:,}",
+        "First solve, µs a node": figure(1e6 * first_s / node_count),
+        "Later solves, µs a node": figure(1e6 * min(later_s) / node_count),
+        "Peak bytes a node": figure(peak_bytes / node_count),
+    }
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("circuits", nargs="*", type=Path)
+    parser.add_argument("circuits", nargs="*", type=Path, default=[EXAMPLE])
     parser.add_argument("--day", action="store_true", help="a day of minutes, with the controls")
     parser.add_argument("--scale", action="store_true", help="random trees up to a million nodes")
     parser.add_argument("--scenarios", type=int, default=1024)
     options = parser.parse_args()
-    circuits = options.circuits or [Path(__file__).parents[1] / "examples" / "feeder.dss"]
     warnings.simplefilter("ignore")
-    fastrlf.solve(fastrlf.case("ieee13", unbalanced=True))
+    fastrlf.solve(fastrlf.case("ieee13", unbalanced=True))  # to load the kernels
     if options.scale:
-        header = ["Nodes", "First solve, µs a node", "Later solves, µs a node", "Peak bytes a node"]
-        print(table(header, [scale(buses) for buses in (3_334, 33_334, 333_334)]))
+        print(table([scale_row(bus_count) for bus_count in TREE_BUSES]))
     elif options.day:
-        header = ["Circuit", "Operations", "Steps with equal states", "Gap, p.u.", "OpenDSS, s"]
-        print(table([*header, "fastrlf, s", "Ratio"], map(day, circuits)))
+        print(table([day_row(path) for path in options.circuits]))
     else:
-        header = ["Circuit", "Nodes", "Gap, p.u.", "OpenDSS, µs", "One solve, µs", "In a batch, µs"]
-        rows = [snapshots(each, options.scenarios) for each in circuits]
-        print(table([*header, "Ratio, one", "Ratio, batch"], rows))
-        print(native(options.scenarios))
+        print(table([snapshot_row(path, options.scenarios) for path in options.circuits]))
+        print(grid_model.unbalanced_table(options.scenarios))
     print(machine())
 
 
