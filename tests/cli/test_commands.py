@@ -103,7 +103,7 @@ def test_cases_and_convert(command, tmp_path):
     ],
 )
 def test_errors_have_their_exit_code_and_write_nothing(arguments, code, message, command, tmp_path):
-    found, out, errors = command(*arguments.split())
-    assert (found, out) == (code, "")
+    exit_code, out, errors = command(*arguments.split())
+    assert (exit_code, out) == (code, "")
     assert message in errors
     assert not list(tmp_path.iterdir())

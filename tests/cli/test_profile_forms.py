@@ -148,7 +148,8 @@ def test_local_times_across_a_clock_change(day, rest, run):
 def test_violations_are_counted_and_clock_times_are_plotted_in_hours(run, monkeypatch):
     rated = NET.replace(rate_mva={0: 5}, vm_min_pu=np.r_[[0.9] * 32, 0.95])
     fastrlf.write(rated, "net.m")
-    factors, drawn = [0.4, 0.8, 1.5, 1.1], []
+    factors = [0.4, 0.8, 1.5, 1.1]
+    drawn = []
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda f, *_, **__: drawn.append(f))
     text = "time,factor\n" + "".join(f"{6 * h:02}:00,{k}\n" for h, k in enumerate(factors))
     out = run(text, "--plot", "p.png", network="net.m")[1]

@@ -14,8 +14,9 @@ NET = fastrlf.case("case33bw")
 
 
 def frame(steps=45):
+    """Profiles with kW and kvar of every bus, and the lowest voltage of each step."""
     scale = np.random.default_rng(0).uniform(0.3, 1.2, (steps, 33))
-    p, q = (np.round(1e3 * scale * each, 2) for each in (NET.p_load_mw, NET.q_load_mvar))
+    p, q = (np.round(1e3 * scale * loads, 2) for loads in (NET.p_load_mw, NET.q_load_mvar))
     columns = {"time": pd.date_range("2025-01-01", periods=steps, freq="15min").astype(str)}
     for row, bus in enumerate(NET.bus_ids):
         columns |= {f"p_kw_{bus}": p[:, row], f"q_kvar_{bus}": q[:, row]}

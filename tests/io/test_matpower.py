@@ -228,8 +228,8 @@ TOKENS = [
 def test_fuzzed_files_give_a_network_or_an_error(tmp_path_factory, edits, tail):
     path = tmp_path_factory.getbasetemp() / "fuzzed.m"
     edited = CASE
-    for at, length, token in edits:
-        edited = edited[:at] + token + edited[at + length :]
+    for start, length, token in edits:
+        edited = edited[:start] + token + edited[start + length :]
     for text in (
         edited,
         CASE + "x = " + "".join(tail),

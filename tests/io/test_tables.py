@@ -346,8 +346,8 @@ TOKENS = [
 )
 def test_fuzzed_tables_give_a_network_or_an_error(tmp_path_factory, text, edits, columns, noise):
     path = tmp_path_factory.getbasetemp() / "fuzzed.csv"
-    for at, length, token in edits:
-        text = text[:at] + token + text[at + length :]
+    for start, length, token in edits:
+        text = text[:start] + token + text[start + length :]
     for content in (text.encode(), noise, text.encode() + noise):
         path.write_bytes(content)
         try:

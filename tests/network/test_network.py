@@ -42,12 +42,12 @@ def test_a_network_is_immutable_and_owns_its_data():
     loads = np.array([0.0, 1.0])
     net = two_buses(p_load_mw=loads)
     loads[1] = 5
-    for each in (net, pickle.loads(pickle.dumps(net))):
-        assert each.p_load_mw[1] == 1
+    for network in (net, pickle.loads(pickle.dumps(net))):
+        assert network.p_load_mw[1] == 1
         with pytest.raises(ValueError, match="read-only"):
-            each.p_load_mw[1] = 2
+            network.p_load_mw[1] = 2
         with pytest.raises(AttributeError, match="replace"):
-            each.base_mva = 2
+            network.base_mva = 2
 
 
 def test_replace_reconfigures_and_leaves_the_original():

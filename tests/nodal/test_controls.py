@@ -49,7 +49,8 @@ SETTINGS = {
 @pytest.mark.parametrize("name", SETTINGS)
 def test_controls_settle_as_in_opendss(name, factor, tmp_path):
     script = f"{controlled_circuit(**SETTINGS[name])}set loadmult={factor}"
-    net, engine = network_for(script, tmp_path), engine_for(script)
+    net = network_for(script, tmp_path)
+    engine = engine_for(script)
     engine.Solution.Solve()
     result = fastrlf.solve(net)
     assert result.control_state.tolist() == control_states(engine, net)
@@ -73,7 +74,8 @@ def test_inverters_reach_the_fixed_point_that_opendss_creeps_to(mode, tmp_path):
         "batchedit regcontrol..* enabled=no\nbatchedit capcontrol..* enabled=no\nset loadmult=.3\n"
     )
     script = controlled_circuit(more=CURVES + fixed + control)
-    net, engine = network_for(script, tmp_path), engine_for(script)
+    net = network_for(script, tmp_path)
+    engine = engine_for(script)
     engine.Text.Command("set maxcontroliter=5000")
     engine.Solution.Solve()
     result = fastrlf.solve(net, tol=1e-8)
@@ -105,7 +107,8 @@ set loadmult=.9
 @pytest.mark.parametrize("kind", ["daily", "yearly"])
 def test_a_circuits_own_shapes_step_as_in_opendss(kind, tmp_path):
     script = controlled_circuit(more=SHAPED)
-    net, engine = network_for(script, tmp_path), engine_for(script)
+    net = network_for(script, tmp_path)
+    engine = engine_for(script)
     ((_, inputs),) = Shapes(tmp_path / "circuit.dss", net, kind, None).steps(100)
     steps = fastrlf.solve_series(net, **inputs, step_hours=3)
     engine.Text.Command(f"set mode={kind} stepsize=3h number=1 controlmode=static")
@@ -170,11 +173,11 @@ def test_a_series_is_a_loop_over_solve(make):
     p, q = day_of(net)
     steps = fastrlf.solve_series(net, p, q, tol=1e-8)
     for row in range(len(p)):
-        one = fastrlf.solve(state, p[row], q[row], tol=1e-8)
-        assert_array_equal(steps.control_state[row], one.control_state)
-        assert_array_equal(steps.operations[row], one.operations)
-        assert_allclose(steps.vm_pu[row], one.vm_pu, atol=1e-7)
-        state = one.final_network
+        single = fastrlf.solve(state, p[row], q[row], tol=1e-8)
+        assert_array_equal(steps.control_state[row], single.control_state)
+        assert_array_equal(steps.operations[row], single.operations)
+        assert_allclose(steps.vm_pu[row], single.vm_pu, atol=1e-7)
+        state = single.final_network
     assert steps.operations[1:].sum() > 10
     assert_allclose(steps.final_network.tap, state.tap)
 
@@ -183,9 +186,9 @@ def test_a_series_goes_on_from_its_last_state():
     net = balanced()
     p, q = day_of(net)
     whole = fastrlf.solve_series(net, p, q, step_hours=0.25, outputs=["voltages", "flows"])
-    first = fastrlf.solve_series(net, p[:13], q[:13], step_hours=0.25)
-    rest = fastrlf.solve_series(first.final_network, p[13:], q[13:], step_hours=0.25)
-    assert_allclose(rest.vm_pu, whole.vm_pu[13:], atol=2e-6)
+    first_part = fastrlf.solve_series(net, p[:13], q[:13], step_hours=0.25)
+    second_part = fastrlf.solve_series(first_part.final_network, p[13:], q[13:], step_hours=0.25)
+    assert_allclose(second_part.vm_pu, whole.vm_pu[13:], atol=2e-6)
     stored, power = whole.control_state[:, 3], whole.p_gen_mw[:, 1]
     assert_allclose(
         np.diff(stored, prepend=0.5), -0.25 * power * np.where(power < 0, 0.9, 1), atol=1e-12
@@ -219,27 +222,32 @@ def test_an_unknown_control_is_refused_by_name(tmp_path):
         network_for(controlled_circuit(capacitor="type=time"), tmp_path)
 
 
+def varied_generators_taps_and_switches(net, count):
+    """Scenarios by field, which vary all generators, the first tap and the last branch's switch."""
+    rng = np.random.default_rng(0)
+    fields = ("gen_p_mw", "gen_q_mvar", "tap", "in_service")
+    scenarios = {field: np.tile(getattr(net, field), (count, 1)) for field in fields}
+    scenarios["gen_q_mvar"] += rng.uniform(-0.2, 0.2, scenarios["gen_q_mvar"].shape)
+    scenarios["gen_p_mw"] *= rng.random(scenarios["gen_p_mw"].shape)
+    scenarios["tap"][:, 0] = rng.choice([0.98, 1.02], count)
+    scenarios["in_service"][:, -1] = rng.random(count) < 0.5
+    return scenarios
+
+
 @pytest.mark.parametrize("unbalanced", [False, True])
 def test_scenarios_may_vary_generators_taps_and_switches(unbalanced, tmp_path):
     tie = "new line.tie bus1=b bus2=e length=30\n"
     net = network_for(controlled_circuit(more=tie + EXPORT), tmp_path) if unbalanced else balanced()
-    net, rng = net.replace(controls=()), np.random.default_rng(0)
-    given = {
-        key: np.tile(getattr(net, key), (20, 1))
-        for key in ("gen_p_mw", "gen_q_mvar", "tap", "in_service")
-    }
-    given["gen_q_mvar"] += rng.uniform(-0.2, 0.2, given["gen_q_mvar"].shape)
-    given["gen_p_mw"] *= rng.random(given["gen_p_mw"].shape)
-    given["tap"][:, 0] = rng.choice([0.98, 1.02], 20)
-    given["in_service"][:, -1] = rng.random(20) < 0.5
-    for solve in (fastrlf.solve_batch, fastrlf.solve_series):
-        batch = solve(net, **given, tol=1e-9, outputs=["voltages", "flows"])
-        for row in range(20):
-            one = fastrlf.solve(
-                net.replace(**{key: each[row] for key, each in given.items()}), tol=1e-9
-            )
-            assert_allclose(batch.vm_pu[row], one.vm_pu, atol=1e-8)
-            assert_allclose(batch.p_from_mw[row], one.p_from_mw, atol=1e-6)
+    net = net.replace(controls=())
+    count = 20
+    scenarios = varied_generators_taps_and_switches(net, count)
+    for solve_all in (fastrlf.solve_batch, fastrlf.solve_series):
+        batch = solve_all(net, **scenarios, tol=1e-9, outputs=["voltages", "flows"])
+        for row in range(count):
+            scenario = {field: values[row] for field, values in scenarios.items()}
+            single = fastrlf.solve(net.replace(**scenario), tol=1e-9)
+            assert_allclose(batch.vm_pu[row], single.vm_pu, atol=1e-8)
+            assert_allclose(batch.p_from_mw[row], single.p_from_mw, atol=1e-6)
 
 
 def test_a_file_keeps_the_controls(tmp_path):
@@ -274,8 +282,8 @@ OVERRIDES = {
 @pytest.mark.parametrize("closed", [0, 1])
 @pytest.mark.parametrize("name", OVERRIDES)
 def test_a_voltage_override_acts_as_in_opendss(name, closed, tmp_path):
-    more = "" if closed else "open capacitor.bank"
-    script = controlled_circuit(capacitor=OVERRIDES[name], more=more)
+    opening = "" if closed else "open capacitor.bank"
+    script = controlled_circuit(capacitor=OVERRIDES[name], more=opening)
     if name == "at a bus":  # OpenDSS must know the bus before the control names it
         script = script.replace(" vbus=e", "") + "capcontrol.bank.vbus=e\n"
     net = network_for(script, tmp_path)

@@ -28,9 +28,11 @@ def test_they_converge_from_no_load_in_a_few_steps(name, limits, monkeypatch):
 
 def test_a_batch_may_move_the_source():
     net = fastrlf.read(MATPOWER / "case300.m")
-    many = fastrlf.solve_batch(net, source_vm_pu=[1.02, 1.06])
-    for vm, found in zip((1.02, 1.06), many.vm_pu, strict=True):
-        np.testing.assert_allclose(found, fastrlf.solve(net.replace(source_vm_pu=vm)).vm_pu)
+    batch = fastrlf.solve_batch(net, source_vm_pu=[1.02, 1.06])
+    for source_vm, batch_vm_pu in zip((1.02, 1.06), batch.vm_pu, strict=True):
+        np.testing.assert_allclose(
+            batch_vm_pu, fastrlf.solve(net.replace(source_vm_pu=source_vm)).vm_pu
+        )
 
 
 @given(seeds)
@@ -43,5 +45,5 @@ def test_held_voltages_agree_with_the_tree_also_behind_a_breaker(seed):
     except fastrlf.FastrlfError:
         assume(False)
     assume(np.abs(expected.q_gen_mvar).max() < 30)
-    found = run_nodal(net, tree_of(net).own, DEFAULT, None)
-    np.testing.assert_allclose(found.vm_pu, expected.vm_pu, atol=1e-7)
+    nodal = run_nodal(net, tree_of(net).own, DEFAULT, None)
+    np.testing.assert_allclose(nodal.vm_pu, expected.vm_pu, atol=1e-7)

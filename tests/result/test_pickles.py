@@ -20,11 +20,11 @@ def test_results_of_format_1_keep_their_values(again):
     with np.load(DATA / "format1" / "results.npz") as expected:
         for key, values in expected.items():
             name, attribute = key.split(".")
-            found = getattr(objects[name], attribute)
+            restored = getattr(objects[name], attribute)
             if values.dtype.kind == "f":
-                np.testing.assert_allclose(found, values, rtol=1e-12, atol=1e-12, err_msg=key)
+                np.testing.assert_allclose(restored, values, rtol=1e-12, atol=1e-12, err_msg=key)
             else:
-                np.testing.assert_array_equal(found, values, key)
+                np.testing.assert_array_equal(restored, values, key)
     assert len(objects["history"].history.cost) == objects["history"].iterations + 1
     assert objects["error"].result.message == str(objects["error"])
     earlier = objects["reduced"]

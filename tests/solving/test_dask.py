@@ -13,20 +13,26 @@ Q = np.outer(np.linspace(0.5, 1, 50), NET.q_load_mvar)
 
 
 def test_results_are_lazy_and_the_network_is_in_the_graph_once():
-    seen = []
-    p = da.from_array(P, (12, 30)).map_blocks(lambda b: seen.append(1) or b, meta=P[:0, :0])
+    blocks_read = []
+
+    def note_reading(block):
+        blocks_read.append(block)
+        return block
+
+    p = da.from_array(P, (12, 30)).map_blocks(note_reading, meta=P[:0, :0])
     options = {
         "source_vm_pu": np.linspace(1, 1.05, 50),
         "outputs": ["voltages", "flows", "summary"],
     }
     lazy = solve_batch(NET, p, Q, **options)
     assert isinstance(lazy.vm_pu, da.Array)
-    assert not seen
+    assert not blocks_read
     values = [getattr(task, "value", task) for task in dict(lazy.vm_pu.dask).values()]
     assert sum(isinstance(value, Network) for value in values) == 1
-    found, expected = lazy.compute(), solve_batch(NET, P, Q, **options)
+    computed = lazy.compute()
+    expected = solve_batch(NET, P, Q, **options)
     for key in expected._arrays:
-        np.testing.assert_array_equal(found._arrays[key], expected._arrays[key])
+        np.testing.assert_array_equal(computed._arrays[key], expected._arrays[key])
     assert lazy.status.compute().tolist() == expected.status.tolist()
 
 
@@ -49,7 +55,8 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path):
             os._exit(1)
         return block
 
-    expected, p = solve_batch(NET, P, Q).vm_pu, da.from_array(P, (5, -1))
+    expected = solve_batch(NET, P, Q).vm_pu
+    p = da.from_array(P, (5, -1))
     cluster = LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     )
@@ -61,7 +68,8 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path):
 
 
 def test_loads_of_some_buses_stay_lazy():
-    net, loads = case("case33bw"), np.linspace(0, 0.4, 24).reshape(12, 2)
+    net = case("case33bw")
+    loads = np.linspace(0, 0.4, 24).reshape(12, 2)
     lazy = solve_batch(net, da.from_array(loads, (5, -1)), buses=[18, 33])
     expected = [solve(net.replace(p_load_mw={18: a, 33: b})).vm_pu for a, b in loads]
     np.testing.assert_allclose(lazy.vm_pu.compute(), expected, atol=1e-8)

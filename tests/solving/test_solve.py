@@ -164,7 +164,8 @@ def test_tables_are_indexed_by_id():
 
 def test_given_loads_replace_the_networks_and_stay_untouched():
     net = random_network(1)
-    p, q = (0.5 * net.p_load_mw).astype("f4"), (2 * net.q_load_mvar).tolist()
+    p = (0.5 * net.p_load_mw).astype("f4")
+    q = (2 * net.q_load_mvar).tolist()
     before = p.copy()
     assert admittance_residual(net, solve(net, p, q), p, np.array(q)) < 1e-8
     assert np.array_equal(p, before)
@@ -246,8 +247,8 @@ class TestReduction:
         q = np.tile(net.q_load_mvar, (30, 1))
         q[np.arange(0, 30, 3), empty[::80][:10]] = 0.004
         for rows in (q, q[::3]):
-            many = fastrlf.solve_batch(net, None, rows)
-            for row, vm in zip(rows, many.vm_pu, strict=True):
-                one = solve(net, None, row)
-                assert admittance_residual(net, one, q=row) < 1e-9
-                np.testing.assert_allclose(vm, one.vm_pu, rtol=0, atol=1e-12)
+            batch = fastrlf.solve_batch(net, None, rows)
+            for row, vm in zip(rows, batch.vm_pu, strict=True):
+                single = solve(net, None, row)
+                assert admittance_residual(net, single, q=row) < 1e-9
+                np.testing.assert_allclose(vm, single.vm_pu, rtol=0, atol=1e-12)

@@ -22,20 +22,26 @@ LIMITS = dict(
 
 @pytest.mark.parametrize("name", LIMITS)
 def test_limits_in_a_few_dozen_solves(name, monkeypatch):
-    calls, run = [], search.run
-    monkeypatch.setattr(search, "run", lambda *a: calls.append(1) or run(*a))
-    found = loadability(case(name))
-    assert found.factor == pytest.approx(LIMITS[name], 1e-5)
+    calls = []
+    run = search.run
+
+    def counted_run(*arguments):
+        calls.append(1)
+        return run(*arguments)
+
+    monkeypatch.setattr(search, "run", counted_run)
+    limit = loadability(case(name))
+    assert limit.factor == pytest.approx(LIMITS[name], 1e-5)
     assert len(calls) <= 40
-    assert found.load_factors[-1] == found.factor
-    assert (np.diff(found.vm_pu.min(axis=1)[1:]) <= 0).all()
+    assert limit.load_factors[-1] == limit.factor
+    assert (np.diff(limit.vm_pu.min(axis=1)[1:]) <= 0).all()
 
 
 @pytest.mark.parametrize("p", [1e-4, 1, 1e5])
 def test_the_limit_of_two_buses_has_a_closed_form(p):
-    found = loadability(two_buses(p, p / 2))
-    assert found.factor == pytest.approx(0.5 / p / (0.04 + (0.002 * 1.25) ** 0.5), 1e-5)
-    assert found.weakest_bus == 2
+    limit = loadability(two_buses(p, p / 2))
+    assert limit.factor == pytest.approx(0.5 / p / (0.04 + (0.002 * 1.25) ** 0.5), 1e-5)
+    assert limit.weakest_bus == 2
 
 
 def test_a_pv_bus_carries_load_past_the_fold_of_its_tree():
@@ -58,14 +64,15 @@ def test_no_load_has_no_limit():
 @given(seeds)
 def test_whatever_converges_is_a_solution(seed):
     net = random_network(seed, loops=seed % 3, pv=seed % 2)
-    found = loadability(net)
+    limit = loadability(net)
     for share in (0.5, 0.9999):
-        p, q = share * found.factor * net.p_load_mw, share * found.factor * net.q_load_mvar
+        p, q = share * limit.factor * net.p_load_mw, share * limit.factor * net.q_load_mvar
         assert admittance_residual(net, solve(net, p, q), p, q) < 1e-5
 
 
 def test_overload_says_by_how_much_and_where():
-    net, factor = case("case33bw"), 1.24 * LIMITS["case33bw"]
+    net = case("case33bw")
+    factor = 1.24 * LIMITS["case33bw"]
     message = "the load is 1.24 times the most this feeder can carry; the weakest bus is 18$"
     with pytest.raises(ConvergenceError, match=message) as caught:
         solve(net, factor * net.p_load_mw, factor * net.q_load_mvar)
@@ -108,7 +115,9 @@ def test_a_low_iteration_limit_is_blamed_only_if_it_is_to_blame():
 
 
 def beside_the_low_solution(net):
-    start, low = solve(net), 1.02 * two_bus_voltages(4, 2, 0.02, 0.04)[1]
+    """A start for `two_buses(4, 2)` that lies 2% above its low-voltage solution."""
+    start = solve(net)
+    low = 1.02 * two_bus_voltages(4, 2, 0.02, 0.04)[1]
     start.vm_pu[1] = low
     start.va_degree[1] = np.angle(low + (0.02 - 0.04j) * (4 + 2j) / low, deg=True)
     return start
@@ -124,7 +133,8 @@ def test_a_start_beside_the_low_solution_ends_at_the_high_one(options, current):
 
 @pytest.mark.parametrize("method", ["newton", "newton-raphson"])
 def test_other_methods_say_that_they_found_the_low_solution(method):
-    net, low = two_buses(4, 2), two_bus_voltages(4, 2, 0.02, 0.04)[1]
+    net = two_buses(4, 2)
+    low = two_bus_voltages(4, 2, 0.02, 0.04)[1]
     with pytest.raises(
         ConvergenceError, match=f"low-voltage solution, down to {low:.3f}"
     ) as caught:
