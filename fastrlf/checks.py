@@ -108,6 +108,7 @@ class Lookup:
 
     @cached_property
     def _of_texts(self) -> "Lookup":
+        """The same lookup with the ids as text, for when only one side is text."""
         return Lookup(self.ids.astype(str), may_repeat=True)
 
     def find(self, wanted: Array) -> Integers:

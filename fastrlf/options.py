@@ -11,7 +11,7 @@ LINEAR_SOLVERS = ("tree", "superlu", "cholmod")
 
 
 class Method(NamedTuple):
-    """The first retraction and the first linear solver are the defaults."""
+    """The options that a method takes. The first of each tuple is its default."""
 
     retractions: tuple[str, ...]
     linear_solvers: tuple[str, ...]
@@ -78,7 +78,10 @@ def deserves_retry(code: int, stated_max_iter: int | None) -> bool:
 def _pick(
     name: str, value: object, known: tuple[str, ...], taken: tuple[str, ...], method: object
 ) -> str:
-    """The value of an option, among those `known` and those that the method has `taken`."""
+    """An option's value, or the method's default for None.
+
+    `known` has all values of the option, and `taken` those that this method accepts.
+    """
     if value is None:
         return taken[0] if taken else ""
     if checks.choice(name, value, known) not in taken:

@@ -90,6 +90,7 @@ JOBS: list[Callable[[], None]] = [
 
 
 def run_compile() -> None:
+    """Run the JOBS in parallel processes, which leave their kernels in the cache folder."""
     if not cache.folder():
         raise InputError("the cache folder cannot be written; name another in NUMBA_CACHE_DIR")
     started, context = time.perf_counter(), multiprocessing.get_context("spawn")

@@ -57,7 +57,7 @@ def _order(key: str, labels: Mapping[str, Array], columns: Mapping[str, object])
 
 
 def _matching(labels: Array, wanted: Array) -> Integers | None:
-    """The position of each wanted label, if both hold the same ones, each once."""
+    """The position of each wanted label. None unless both hold the same ones, each once."""
     if len(labels) != len(wanted):
         return None
     order = checks.Lookup(labels.astype(str), may_repeat=True).find(wanted.astype(str))

@@ -276,7 +276,11 @@ class Network(BaseNetwork):
         return rows
 
     def _changed_rows(self, name: str, change: object, labels: list[object]) -> Integers:
-        """A mapping has positions for sources and junctions. A Series may have their ids."""
+        """The rows that the labels of a change name.
+
+        Sources and junctions go by position in a mapping. In a Series they go by id if all its
+        labels are ids, and else by position.
+        """
         table = BALANCED.columns[name].table
         if table not in ("source", "junction"):
             return super()._changed_rows(name, change, labels)
@@ -288,7 +292,11 @@ class Network(BaseNetwork):
         return super()._changed_rows(name, change, labels)
 
     def _lacks_labels(self, table: str, values: object) -> bool:
-        """Whether the labels of a Series say no more than its order. A bus's always count."""
+        """Whether a Series is to be read by position, as a plain array is.
+
+        That is so if its labels are not all ids, and are just pandas's numbering or the generators'
+        buses in order. Columns of buses always go by id.
+        """
         labels = row_labels(values)
         if labels is None or table == "bus":
             return False
@@ -298,7 +306,10 @@ class Network(BaseNetwork):
         return bool((self._find_rows(table, checks.identifiers("labels", labels)) < 0).any())
 
     def _restated_tables(self, changes: Mapping[str, object]) -> set[str]:
-        """The tables that are given anew with Series, whose labels are then not the present ids."""
+        """The tables that `changes` replaces whole, as their leading column has other rows.
+
+        The labels of a Series for such a table cannot refer to the present rows.
+        """
         restated = set()
         for table, leading in BALANCED.leading.items():
             change = changes.get(leading)
@@ -348,7 +359,11 @@ class Network(BaseNetwork):
         return self._with_columns(columns_with(self, elements))
 
     def _without(self, ids: Mapping[str, list[Id]]) -> tuple[Self, dict[str, Integers]]:
-        """A load is one that was added by name, or all of a bus's. A branch may be a shunt."""
+        """The network without these elements, and the rows that each table has lost.
+
+        A load's id is the name under which it was added, or else a bus, which then loses all its
+        load. A branch's id may also be the name of an added capacitor or reactor.
+        """
         is_shunt = self.added_values[:, _SHUNT_SUMS].any(axis=1)
         added_loads = set(self.added_ids[~is_shunt].tolist())
         added_shunts = set(self.added_ids[is_shunt].tolist())
@@ -394,6 +409,7 @@ class Network(BaseNetwork):
             vars(self)["_lookups"] = {}
 
     def _rebased(self, factor: float) -> Self:
+        """The same network on `factor` times its MVA base."""
         other = self._with_values({})
         vars(other)["base_mva"] = self.base_mva * factor
         vars(other).update({key: getattr(self, key) * factor for key in SERIES_IMPEDANCES})

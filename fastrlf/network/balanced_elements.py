@@ -57,9 +57,10 @@ def _load_of_share(share: str) -> str:
 def changed_bus_sums(
     columns: Mapping[str, Array], rows: Integers, changes: Floats
 ) -> dict[str, Floats]:
-    """The columns BUS_SUMS after some changes, each (len(BUS_SUMS),) and at the bus in its row.
+    """The columns BUS_SUMS after loads and shunts are added to some buses.
 
-    A change gives the ZIP parts in MW and Mvar, where the columns hold them as shares.
+    `changes` is (elements, len(BUS_SUMS)), and `rows` has the bus of each element. A change gives
+    its ZIP parts in MW and Mvar, while the columns hold them as shares of the bus's load.
     """
     amounts = np.array([columns[name] for name in BUS_SUMS]).T
     for share in ZIP_FIELDS:
@@ -157,6 +158,7 @@ class _Buses:
         raise InputError(f"the bus {bus} is unknown; give the id of one{hint}")
 
     def kv(self, bus: Id) -> float:
+        """The nominal voltage of a bus. Raises if the bus is unknown, or has none."""
         self.id_of(bus)
         if not self._kv[str(bus)]:
             raise InputError(f"it is given in ohms or kV, so bus {bus} needs a base_kv")
@@ -289,7 +291,7 @@ class _Assembler:
         )
 
     def _per_rated(self, element: Capacitor | Load) -> float:
-        """Its bus's voltage level over its own rated voltage."""
+        """The nominal voltage of an element's bus, over the element's own rated voltage."""
         if element.kv is None:
             return 1.0
         return self._buses.kv(element.bus) / checks.positive("kv", element.kv)
@@ -339,7 +341,7 @@ class _Assembler:
 
 
 def _claim(name: object, names: set[str], other_names: set[str] | None = None) -> None:
-    """Add a name to those in use, unless it is among them or among some others."""
+    """Add a name to `names`. Raises if it is already there, or in `other_names`."""
     if str(name) in names or str(name) in (other_names or ()):
         raise InputError(f"the name {name!r} is used twice; rename one")
     names.add(str(name))

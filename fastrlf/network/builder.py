@@ -24,7 +24,7 @@ class _ColumnBuffer:
         self._row_count = 0
 
     def put(self, first_row: int, count: int, values: object) -> None:
-        """Fill `count` rows. A list or an array has them all; anything else stands for each."""
+        """Fill `count` rows from a list or an array of them all, or from one value for all."""
         self._fill_with_defaults(first_row)
         if isinstance(values, tuple):  # one row of a wide column
             self._latest += values * count

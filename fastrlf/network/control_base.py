@@ -80,7 +80,7 @@ class BuiltInControl(Control):
         return net._rows_of(f"the control {self.name}", table, ids).tolist()
 
     def _check(self) -> None:
-        """Rules between the settings."""
+        """Raise an error if the settings contradict each other, or lie outside their ranges."""
 
     def _require(self, holds: object, rule: str) -> None:
         if not holds:

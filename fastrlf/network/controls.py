@@ -257,10 +257,10 @@ class Inverter(BuiltInControl):
 
 
 def _with_senses(fields: Mapping[str, object]) -> dict[str, object]:
-    """The stored fields of an inverter, which may be older than its field `senses`.
+    """The stored fields of an inverter, with `senses` filled in if they are older than it.
 
-    One that was read from a circuit is known by its name: that of its InvControl, and then that of
-    its generator.
+    An inverter that was read from OpenDSS senses to earth. Its name gives it away, as that is
+    "InvControl.<name> <generator>".
     """
     name = str(fields["name"]).lower()
     generator = str(fields["generator"]).lower()

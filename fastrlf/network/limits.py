@@ -116,7 +116,7 @@ def with_voltage_limits(
 
 
 def lost_load_mw(p_load_mw: Floats) -> Floats:
-    """What loads that are cut off count for: NaN if idle, and 0 if they would have fed in."""
+    """The load that is lost if these loads are cut off: NaN if idle, and 0 if they feed in."""
     return np.where(p_load_mw == 0, np.nan, np.maximum(p_load_mw, 0))
 
 

@@ -34,7 +34,11 @@ def _annotations(kind: type) -> dict[str, object]:
 
 
 def _without_labels(key: str, value: object, is_curve: bool, require: Require) -> object:
-    """The keys of a mapping, or the index of a Series, are the first coordinates of a curve."""
+    """A setting that came as a mapping or a pandas object, as plain values.
+
+    For a curve, the keys or the index are the points' first coordinates. Any other labels are
+    refused.
+    """
     if isinstance(value, Mapping) and is_curve:
         return list(value.items())
     if not is_pandas(value):

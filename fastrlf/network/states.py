@@ -51,7 +51,7 @@ def with_states(net: N, states: Floats, controls: Sequence[Control]) -> N:
 
 
 def at_rest(net: AnyNetwork) -> dict[str, Array | AnyNetwork]:
-    """What a solution tells of controls that did not act."""
+    """The results of the group "controls" for a solve in which no control acted."""
     return {
         "control_state": control_states(net),
         "operations": np.zeros(len(net.controls), int),

@@ -37,7 +37,10 @@ def legs_of(nodes: Sequence[int], is_delta: bool, neutral: int) -> list[tuple[in
 def spread_levels(
     joins: Iterable[tuple[Bus, Bus]], seeds: Iterable[tuple[Bus, Value]]
 ) -> dict[Bus, Value]:
-    """Give the buses that are joined one value, such as a voltage level: their first seed's."""
+    """Spread each seed's value, such as a voltage level, to all buses that are joined to it.
+
+    Where several seeds reach a bus, the first one counts. A bus that none reaches is left out.
+    """
     neighbours: defaultdict[Bus, list[Bus]] = defaultdict(list)
     for first, second in joins:
         neighbours[first].append(second)

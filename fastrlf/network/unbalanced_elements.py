@@ -104,6 +104,7 @@ class _Nodes:
         self._levels = spread_levels(lines, present + stated) | self._levels
 
     def _take_over(self, start: Mapping[str, Array], elements: Sequence[Element]) -> None:
+        """Start from the buses and nodes of a network, and pass its voltage limits to new buses."""
         bus_ids = start["bus_ids"].tolist()
         self._bus_rows = {bus: row for row, bus in enumerate(bus_ids)}
         self._levels = dict(zip(bus_ids, start["base_kv"].tolist(), strict=True))
@@ -201,7 +202,7 @@ class _Assembler:
         self.builder.add_sources(
             [source.name],
             [self._nodes.rows(bus, numbers + [source.neutral] * phases)],
-            np.append(emf_kv, np.zeros(phases)),
+            np.append(emf_kv, np.zeros(phases)),  # at the phases, and none at the star point
             matrices.pi_section(y),
             source_vm_pu=source.vm_pu,
             source_va_degree=source.va_degree,

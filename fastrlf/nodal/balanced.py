@@ -157,7 +157,7 @@ def _units(net: Network, is_running: Booleans) -> Array:
 
 
 def _holders(net: Network, is_running: Booleans) -> Holders:
-    """The first generator that holds a bus's voltage stands for all that do."""
+    """One holder for each PV bus: its first generator, with the Q limits of them all."""
     holding = np.flatnonzero(is_running & (net.gen_vm_pu > 0))
     _, first, bus = np.unique(places(net).gen[holding], return_index=True, return_inverse=True)
 

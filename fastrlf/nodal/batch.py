@@ -46,6 +46,7 @@ class NodalLanes:
             summary=Summary(net) if "summary" in wanted else None,
         )
         kept_nodes = prepared.circuit.count - prepared.circuit.grid.factors.kept
+        # Each node is visited once for the results, and a kept one in the iterations too.
         self.effort = prepared.circuit.count + 2 * kept_nodes
 
     def worker(self) -> Callable[[slice, Source], Floats]:

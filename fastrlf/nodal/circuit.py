@@ -32,18 +32,20 @@ _EARTHING_MVA = -1j  # any admittance will do, as no current flows through it
 
 
 class Circuit:
-    """It keeps nothing of any solve. Only a `private` copy is ever changed.
+    """The ordered and factorised matrix of a model, with its loads and sources at their places.
+
+    It keeps nothing of any solve, so threads share it. Controls change only a `private` copy.
 
     Args:
         model: The network.
-        drives: Their records, and the points of their curves.
+        drives: The records of inverters and voltage holders, and the points of their curves.
         switched: The branches that controls may close.
         watched: The nodes that controls read.
         label: Gives a node's name, for an error.
 
     Attributes:
         count: The number of places, which is also the place of earth.
-        place: That of each node, and last that of earth.
+        place: The position of each node in the elimination, and last that of earth.
         live: For each node, whether a source reaches it.
         is_supplied: The same for each unit.
         floating: A node of each part that has no path to earth.
@@ -91,6 +93,7 @@ class Circuit:
         switched: Integers,
         watched: Integers,
     ) -> None:
+        """Order the nodes and factorise Y, with these extra branches to earth."""
         model = self.model
         whole = joined([model.passive, *earthings, model.sources, _unit_branches(model, self._y0)])
         whole.branches["scale"][switched] = np.maximum(whole.branches["scale"][switched], TRACE)
@@ -225,7 +228,10 @@ class Circuit:
 
 
 def _frozen_admittances(model: Model) -> Complexes:
-    """The y0 of each leg. Generators have none, and nor has any unit beside held voltages."""
+    """The y0 of each leg: the part of its rated admittance that goes into Y.
+
+    Generators get only a TRACE, and so do all units of a balanced network with PV buses.
+    """
     units = model.units
     rated = np.append(model.own.p - 1j * model.own.q, np.zeros(len(model.generation.p)))
     is_impedance = units["model"] == LoadModel.CONSTANT_IMPEDANCE
@@ -244,6 +250,7 @@ def _unit_branches(model: Model, y0: Complexes) -> Branches:
 
 
 def _slots(factors: Factors, demand: Demand) -> Slots:
+    """Lay out the work array. Every phasor and every complex power takes two slots."""
     voltages = 2 * (len(factors.inverse) + 1)
     currents = voltages - 2 * factors.kept
     powers = voltages + currents

@@ -43,7 +43,7 @@ def conductor_matrix(circuit: Circuit, branches: int, key: str, size: int) -> tu
     wiring = circuit.wiring
     sizes = wiring.branches["size"][:branches].astype(np.int64)
     rows, columns = entry_conductors(sizes)
-    ends = wiring.conductors[key][: int(sizes.sum())] % (size + 1)
+    ends = wiring.conductors[key][: int(sizes.sum())] % (size + 1)  # earth, -1, becomes the last
     entries = wiring.actual[: len(rows)]
     return Matrix((entries, (rows, ends[columns])), (len(ends), size + 1)), ends
 
@@ -149,7 +149,11 @@ class Linear:
         return Gauges(nodes, (currents * per_rating)[rated], scaled.indptr.astype(np.int64), terms)
 
     def first_limits(self, gauges: Gauges, currents: Matrix) -> Floats:
-        """The six rows of the kernel of this name, for each column of currents."""
+        """For each column of currents, how soon it meets each of three kinds of limit.
+
+        The result is (6, columns): one over the step to an upper voltage limit, a lower one and a
+        rating, and then the slope of each margin there.
+        """
         x = self._solve_in_lanes(currents)
         out = np.empty((len(x), 6, WIDTH))
         first_limits(gauges, x, out)

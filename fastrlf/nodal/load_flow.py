@@ -118,7 +118,7 @@ class LoadFlow:
         )
 
     def voltages(self, work: Floats | None = None) -> Floats:
-        """Those of the kept places, as a start. They come from its own work array by default."""
+        """A copy of the kept places' voltages, to start from. `work` defaults to its own array."""
         work = self.work if work is None else work
         return work[2 * self.grid.factors.kept : 2 * self.circuit.count + 2].copy()
 
@@ -159,7 +159,7 @@ class LoadFlow:
         )
 
     def solve(self, net: AnyNetwork, scenario: Scenario, start: Floats) -> Outcome:
-        """Take frozen steps, and go on along the true tangent if they do not do."""
+        """Take frozen steps, and go on along the true tangent if they do not converge."""
         code, iterations = self.frozen_steps(scenario, start)
         if code == BAD_PIVOT:  # they may have run away, so the true tangent starts where they did
             self.frozen_steps(scenario, start, most=0)
@@ -202,7 +202,10 @@ class LoadFlow:
         return Outcome(CONVERGED if is_sound else LOW_VOLTAGE, iterations)
 
     def _iterations_left(self, spent: int) -> int:
-        """For the next part of a load flow. Without a stated limit each part has its own."""
+        """The iteration limit of the next part of a load flow.
+
+        All parts share a limit that the caller stated. Otherwise each has the whole default.
+        """
         most = self.settings.stopping.max_iter
         return max(most - spent, 0) if self.settings.max_iter_is_stated else most
 
@@ -239,6 +242,7 @@ class LoadFlow:
         )
 
     def _change_pins(self, pins: Pins) -> bool:
+        """Pin or release the holders by their present Q and voltage. Returns whether any changed."""
         demand = self.grid.demand
         holders = demand.drives[demand.drives["holds"] > 0]
         sums = np.add.reduceat(self._leg_voltages(), demand.units["first"])
@@ -251,10 +255,10 @@ class LoadFlow:
         return np.abs(self.phasors()[legs["a"]] - self.phasors()[legs["b"]])
 
     def _past_jumps(self, net: AnyNetwork, scenario: Scenario, spent: int) -> Outcome:
-        """Go on from a pit of the cost, which it has where a law jumps or bends.
+        """Go on after a stall at a voltage where a load's law jumps or bends.
 
-        A line search cannot leave it. So take full steps on the true tangent, and then frozen
-        ones, which carry one load after another across its jump.
+        The cost has a local minimum there, which a line search cannot leave. So take full steps on
+        the true tangent, and then frozen ones, which carry one load after another across its jump.
         """
         size = len(self.tangent.residual)
         for _ in range(_MOST_HOPS):

@@ -31,7 +31,7 @@ def _graph(edges: Integers, size: int) -> BusGraph:
     keys = np.unique(edges.min(axis=1) * size + edges.max(axis=1))
     ends = np.column_stack(np.divmod(keys, size)).ravel()  # an edge's two ends are neighbours here
     by_bus = ends.argsort(kind="stable")
-    twins = by_bus.argsort()[by_bus ^ 1]
+    twins = by_bus.argsort()[by_bus ^ 1]  # flipping the last bit gives the edge's other end
     degree = np.bincount(ends, minlength=size)
     start = np.append(0, np.cumsum(degree))
     return BusGraph(start, ends[by_bus].astype(np.int64), twins, degree)

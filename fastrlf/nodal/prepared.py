@@ -121,6 +121,7 @@ class Prepared:
         return flow
 
     def _find_neutrals(self, vm: Floats) -> None:
+        """Mark as neutrals the nodes whose voltage `vm` is low."""
         bus = self.model.node_bus
         highest_of_bus = np.zeros(len(vm))
         np.fmax.at(highest_of_bus, bus, vm)

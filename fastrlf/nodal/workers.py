@@ -95,6 +95,7 @@ class _Worker:
         raise NotImplementedError
 
     def _generation(self, generation: Generation | None) -> Generation:
+        """The generators' powers for the kernels. None gives the network's own, as one row."""
         if generation is None:
             stated = self._job.prepared.model.generation
             return Generation(stated.p[None], stated.q[None])
@@ -142,12 +143,13 @@ class _Worker:
         return is_unsettled
 
     def _write_lanes(self, block: _Block, is_left_out: Booleans) -> None:
-        """Write the results of the other lanes. Those left out count for nothing in the summary."""
+        """Write the results of the lanes that are not left out. Only those count in the summary."""
         block.codes[is_left_out & (block.codes != BAD_INPUT)] = RUNNING
         if not is_left_out.all():
             self._run_lanes(block, WRITE)
 
     def _start_from_lane(self, lane: int, has_converged: bool) -> Floats:
+        """Where a scenario starts when it is settled alone: at its lane's solution, if any."""
         if has_converged:
             return self.runner.voltages(self._work[:, lane])
         return self._job.prepared.start

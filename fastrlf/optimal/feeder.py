@@ -45,7 +45,10 @@ class Feeder:
         self._add_branch_shunts(net, at_from, at_to)
 
     def near_and_far(self, at_from: Array, at_to: Array) -> tuple[Array, Array]:
-        """Sort values at the from and to ends of all branches by their distance from the source."""
+        """Turn values at the branches' from and to ends into those at their near and far ends.
+
+        The near end is the one towards the source.
+        """
         is_reversed = self.tree.entered_from_below
         return np.where(is_reversed, at_to, at_from), np.where(is_reversed, at_from, at_to)
 

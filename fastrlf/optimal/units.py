@@ -64,7 +64,7 @@ class Units:
         self.holds_voltage = keeps_p & has_set_point & ~self.is_at_source
 
     def take(self, column: Array, for_sources: float) -> Array:
-        """A value for each unit, from a column of the generators."""
+        """A value for each unit: its generator's in `column`, or `for_sources` if it has none."""
         return np.append(column[self.generators], np.full(len(self.bare_sources), for_sources))
 
     def records(self) -> Array:

@@ -46,7 +46,7 @@ def load_voltages(
 def violation_table(
     violations: Sequence[Violation], unchecked: Sequence[str], failed_scenarios: int = 0
 ) -> pd.DataFrame:
-    """The violations as users get them. Warns if an empty table could pass for a clean bill."""
+    """The violations as a DataFrame. Warns if limits went unchecked, so that none could show."""
     columns = {
         "kind": np.array([str(violation.kind) for violation in violations], str),
         "element": np.array([violation.element for violation in violations], str),

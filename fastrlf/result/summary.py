@@ -96,7 +96,7 @@ class Summary:
         return extremes
 
     def note(self, result: Result) -> Floats:
-        """Do for one result what the kernels do, and return its row of the table."""
+        """Add one result to the extremes, as a kernel would. Returns its row of the summary."""
         vm_pu = self._watched.magnitudes(result)
         use = np.nan_to_num(result.loading_percent) / 100
         extremes = self.new_extremes(in_lanes=False)
@@ -128,6 +128,7 @@ class Summary:
         return self._by_scenario(table) | self._over_scenarios()
 
     def _by_scenario(self, table: Floats) -> dict[str, Array]:
+        """The results that have a value for each scenario, with positions turned into ids."""
         net = self._net
         positions = np.fmax(table.T[WHERE:], -1, order="C").astype(int)  # -1 where it failed
         buses = _ids_at(voltage_ids(net), positions[columns.VM_MIN : columns.VM_MAX + 1])
@@ -151,6 +152,7 @@ class Summary:
         }
 
     def _over_scenarios(self) -> dict[str, Array]:
+        """The extremes of each bus, site and branch, joined over all threads and lanes."""
         squares = _by_lane([extremes.voltages for extremes in self._all_extremes])
         highest = squares.max(axis=0)[1::2]
         nan_if_unseen = np.where(highest > 0, 1.0, np.nan)

@@ -95,7 +95,7 @@ def solve_series(
     """Solve steps in time order, each from the taps, states and charge that the last one left.
 
     A step that fails leaves them as they were. The result's `final_network` starts the next
-    series. The other arguments are those of `solve_batch`, but for Dask arrays.
+    series. The other arguments are those of `solve_batch`, but none may be a Dask array.
 
     Args:
         step_hours: The length of a step. Storage needs it. Without it, every step outlasts the

@@ -65,7 +65,10 @@ def settle(net: AnyNetwork, options: Options, earlier: Result | None = None) -> 
 def _after_action(
     control: Control, result: Result, tol: float
 ) -> tuple[AnyNetwork | None, list[str]]:
-    """The network as a control wants it, or None if it is content, and the columns it names."""
+    """Ask a control to act. Returns the changed network, and the columns that it named.
+
+    The network is None if the control wants no change, or only one that is too small to matter.
+    """
     changes = control.act(result)
     if changes is None:
         return None, []

@@ -57,6 +57,7 @@ def explain(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution)
 
 
 def _blame_options(options: Options, failed: Solution, needed: int) -> str:
+    """The message for a solve that succeeds with the default options, in `needed` iterations."""
     iterations = failed.iterations
     default = f"the default settings solve this network in {needed} iterations"
     if failed.code == ITERATION_LIMIT:
@@ -73,6 +74,7 @@ def _blame_options(options: Options, failed: Solution, needed: int) -> str:
 
 
 def _blame_load(search: LimitSearch, limit: float) -> str:
+    """The message for a network that can carry only `limit` times its load."""
     if limit == 0:
         return (
             "no solution was found, and none with less load either; check the generators, the "

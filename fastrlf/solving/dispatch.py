@@ -231,7 +231,7 @@ def _run_from_no_load(net: Network, inputs: Inputs, options: Options) -> Solutio
 
 
 def run_again(net: AnyNetwork, inputs: Inputs, options: Options, failed: Solution) -> Solution:
-    """A solution that the usual start missed, or else `failed`."""
+    """Retry a failed solve from no load, where that can help. Returns `failed` if it does not."""
     is_proposed = options._replace(history=False).is_fast
     if not (is_proposed and deserves_retry(failed.code, options.stated_max_iter)):
         return failed

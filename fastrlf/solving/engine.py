@@ -36,7 +36,10 @@ class Request(NamedTuple):
 
 
 def solve_scenarios(scenarios: Scenarios, request: Request, warns: bool = True) -> BatchArrays:
-    """The results by the names that BatchResult gives them. `warns` is of unsupplied buses."""
+    """Solve a batch, and return its arrays by the names that BatchResult gives them.
+
+    If `warns` is false, unsupplied buses cause no warning.
+    """
     net = scenarios.net
     if scenarios.count and request.options.controls and custom_controls(net.controls):
         return settle_scenarios(scenarios, request.wanted, request.options)
@@ -59,7 +62,7 @@ def solve_scenarios(scenarios: Scenarios, request: Request, warns: bool = True) 
 
 
 class _Batch:
-    """One call. For each of its networks that leaves buses unsupplied, it notes them."""
+    """The solves of one call. It collects the unsupplied buses of all of them for one warning."""
 
     def __init__(self, scenarios: Scenarios, request: Request) -> None:
         self._scenarios = scenarios
@@ -87,7 +90,11 @@ class _Batch:
         return arrays
 
     def solve_groups_in_order(self, groups: list[Group], threads: int) -> BatchArrays:
-        """Solve the runs of a series. Only what changes is set, so the controls keep the rest."""
+        """Solve the groups of a series one after another, each from the last one's final network.
+
+        A tap or a switch is set only where its input changes, so elsewhere the controls' moves
+        stay.
+        """
         scenarios = self._scenarios
         arrays: BatchArrays = {}
         net = scenarios.net
@@ -128,7 +135,7 @@ class _Batch:
     def _solve_one_by_one(
         self, scenarios: Scenarios, rows: list[int], arrays: BatchArrays, threads: int
     ) -> None:
-        """Scenarios that need the sparse solver, or another start."""
+        """Solve the `rows` that the lanes gave up on as single cases, and put them into `arrays`."""
         net = scenarios.net
         options = self._options._replace(step_hours=None)
 
@@ -173,6 +180,7 @@ def _run_lanes(lanes: Lanes, scenarios: Scenarios, is_in_order: bool, threads: i
     # Chunks never depend on the number of threads, and so neither do the results.
     chunk = WIDTH * (_NODE_SOLVES_A_CHUNK // (WIDTH * lanes.effort))
     chunk = max(chunk, _FEWEST_STEPS_A_CHUNK if is_in_order else WIDTH)
+    # Codes above RUNNING say that the lanes gave up. If failures are in doubt, they count too.
     last_final_code = CONVERGED if lanes.doubts_failures else RUNNING
     left_over: list[int] = []
 
@@ -196,7 +204,10 @@ def _controls_at_rest(net: AnyNetwork, count: int) -> BatchArrays:
 
 
 def _add_load_voltages(net: AnyNetwork, arrays: BatchArrays) -> None:
-    """A result works these out on the caller's network, which may not supply the same loads."""
+    """Add the voltages across the loads, for a group that has its own switches.
+
+    A result would work them out later from the caller's network, which may supply other loads.
+    """
     if not isinstance(net, Network):
         checks = voltage_checks(net)
         arrays["load_vm_pu"] = load_voltages(net, checks, arrays["vm_pu"], arrays["va_degree"])

@@ -279,6 +279,7 @@ class Scenarios:
         return other
 
     def _among_all(self, rows: slice) -> Rows:
+        """Turn rows of this subset into rows of the caller's inputs."""
         return rows if self._subset is None else self._subset[rows]
 
     def _require_valid(self, name: str, rows: slice) -> None:

@@ -167,6 +167,7 @@ def hosting_capacity(
 
 
 def _power_for_each_mw(kind: str, power_factor: float) -> complex:
+    """The complex power that is injected for each MW of capacity. A load's is negative."""
     is_generation = checks.choice("kind", kind, ("generation", "load")) == "generation"
     if not isinstance(power_factor, Real) or not 0 < abs(power_factor) <= 1:
         raise InputError(
@@ -177,6 +178,7 @@ def _power_for_each_mw(kind: str, power_factor: float) -> complex:
 
 
 def _require_bands(net: AnyNetwork) -> None:
+    """Refuse limits that are swapped. A single bus with crossed limits is a violation instead."""
     is_crossed = net.vm_min_pu > net.vm_max_pu
     if is_crossed.all():
         raise InputError("vm_min_pu lies above vm_max_pu; correct one")
@@ -198,7 +200,10 @@ def _loaded_networks(
 
 
 def _settled(net: AnyNetwork, question: Question) -> Result:
-    """The load flow with nothing added, on a network whose taps and capacitors then stay."""
+    """The load flow with nothing added, once the controls have acted.
+
+    Its network keeps only inverters and storage, so the taps and capacitors stay where they are.
+    """
     q_limits = question.enforce_q_limits
     result = solve(net, tol=_BASE_TOL, enforce_q_limits=q_limits, controls=question.controls)
     if not net.controls:
@@ -231,6 +236,7 @@ def _broken_limit(result: Result, question: Question) -> _Broken | None:
 
 
 def _capacities(result: Result, sites: InjectionSites, question: Question) -> _Capacities:
+    """The capacity of each site at one load flow, and the limit that ends it."""
     count = len(sites.ids)
     p_mw = np.full(count, np.nan)
     limit = np.full(count, "", object)
@@ -263,6 +269,7 @@ def _capacities(result: Result, sites: InjectionSites, question: Question) -> _C
 def _worst_of(
     answers: list[_Capacities], sites: InjectionSites, unchecked: tuple[str, ...]
 ) -> HostingCapacity:
+    """For each site, the answer of the scenario that gives it the least capacity."""
     p_mw = np.array([answer.p_mw for answer in answers])
     scenario = np.nan_to_num(p_mw).argmin(axis=0)
     worst = scenario, np.arange(len(sites.ids))
@@ -287,7 +294,7 @@ def _unchecked(net: AnyNetwork, question: Question) -> tuple[str, ...]:
 def _warn_of_limits(
     capacity: HostingCapacity, answers: list[_Capacities], question: Question
 ) -> None:
-    """Of a limit that is broken already, and of the lack of the one that matters most."""
+    """Warn if a limit is broken with nothing added, or if the decisive voltage limit is missing."""
     broken = next((answer.broken for answer in answers if answer.broken), None)
     if broken is not None:
         warn(f"a limit is broken with nothing added, so every capacity is 0: {broken.words}")

@@ -51,6 +51,7 @@ def _unenforced_generators(hosts: Hosts, question: Question) -> Integers:
 
 
 def _beyond_reactive_limits(batch: BatchResult, generators: Integers) -> dict[int, str]:
+    """For each scenario in which one of these generators passes a Q limit, that fault in words."""
     if not len(generators):
         return {}
     net = batch.network
@@ -66,6 +67,7 @@ def _beyond_reactive_limits(batch: BatchResult, generators: Integers) -> dict[in
 
 
 def _broken_limits(net: AnyNetwork, summary: BatchArrays, question: Question) -> dict[int, str]:
+    """For each scenario that breaks a limit, the worst of them in words."""
     margins = margins_in(summary, question)
     elements = worst_elements(summary)
     texts = {}

@@ -55,6 +55,7 @@ class _Brackets:
         return halfway if bisects else np.where(is_inside, guess, halfway)
 
     def is_open(self, sites: Integers) -> Booleans:
+        """For each site, whether its bracket is still too wide, and it may yet meet a limit."""
         low = self.low[sites]
         return (self.high[sites] - low > _PRECISION * low + _SMALLEST_MW) & (low < _UNLIMITED_MW)
 

@@ -63,7 +63,12 @@ class Question(NamedTuple):
 
 
 class Hosts:
-    """A network that can take power at each of some sites, as a load or from an idle generator."""
+    """A network that can take power at each of some sites.
+
+    At a bus of a balanced network the power goes into the load. If that load follows the voltage,
+    or the network is unbalanced, `net` gets an idle generator for the site. `columns` has each
+    site's position among the loads or the generators.
+    """
 
     def __init__(self, net: AnyNetwork, sites: InjectionSites, question: Question) -> None:
         self._question = question
@@ -111,7 +116,8 @@ class Hosts:
 def _has_voltage_dependent_load(net: Network, question: Question) -> Booleans:
     """For each bus, whether what is added to its load would follow the voltage too."""
     is_dependent = np.any([getattr(net, key) for key in ZIP_FIELDS], axis=0)
-    is_dependent[_source_buses(net)] &= question.reverse_flow  # a source counts no generator's
+    # A source's power includes the generators at its bus, so only a load shows reverse flow there.
+    is_dependent[_source_buses(net)] &= question.reverse_flow
     return is_dependent
 
 
@@ -188,7 +194,11 @@ class Trials:
         self._gauges = self._linear.gauges(above, below, question.ratings)
 
     def supplied_sites(self) -> Integers:
-        """Those that a source reaches. Those that a reduction keeps come first, to fill lanes."""
+        """The sites that a source reaches.
+
+        Those at buses that the exact reduction keeps come first, so that they share lanes on the
+        reduced tree.
+        """
         sites = np.flatnonzero(self._is_supplied)
         reduction = tree_of(self._net).reduction if isinstance(self._net, Network) else None
         if reduction is None:
@@ -196,7 +206,10 @@ class Trials:
         return sites[reduction.removed[self._hosts.columns[sites]].argsort(kind="stable")]
 
     def estimate(self, sites: Integers) -> tuple[Floats, Floats]:
-        """By the sensitivities: the MW at which each criterion is met, and its slope there."""
+        """Estimate from the sensitivities the MW at which each site meets each criterion.
+
+        Returns those MW and the slopes of the margins there, both (criteria, sites).
+        """
         roots = np.full((len(Criterion), len(sites)), np.inf)
         slopes = np.zeros(roots.shape)
         height = max(_NODE_SITES_AT_ONCE // len(self._result.vm_pu), _FEWEST_SITES_AT_ONCE)

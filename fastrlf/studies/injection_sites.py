@@ -56,6 +56,7 @@ def _as_list(buses: Iterable[Id] | Id) -> list[Id]:
 
 
 def _on_phases(result: UnbalancedResult, names: list[str], is_delta: bool) -> InjectionSites:
+    """The sites of an unbalanced network, with a leg for each live phase that a name covers."""
     net = result.network
     nodes_of_bus: dict[str, dict[int, int]] = {bus: {} for bus in net.bus_ids.tolist()}
     numbered = zip(net.bus_ids[net.node_bus].tolist(), net.node_number.tolist(), strict=True)

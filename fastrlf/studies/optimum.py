@@ -106,9 +106,10 @@ def _warn_of_assumptions(net: Network, program: Program) -> None:
 
 
 def _within_capability(net: Network, program: Program, optimum: Optimum) -> tuple[Program, Optimum]:
-    """The method bridges a dent in a capability curve. Keep a generator that lands there out.
+    """Search again while a generator's optimum lies in a dent of its capability curve.
 
-    Such a generator is held to the straight piece of its curve at that P, and the search repeats.
+    The method sees only the convex hull of a curve. A generator that lands outside the curve itself
+    has its P narrowed to the straight piece of the curve at that P.
     """
     units = program.units
     is_movable = np.zeros(len(net.gen_bus), bool)

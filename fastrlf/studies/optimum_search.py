@@ -58,7 +58,7 @@ def _minimize_from(program: Program, start: Floats) -> Optimum | None:
 
 
 def _starts(net: Network, program: Program) -> Iterator[Floats]:
-    """The likeliest first. Only one of them needs the stored dispatch to have a load flow."""
+    """The start points, the likeliest first. A load flow is among them only if it converges."""
     has_few_loops = len(program.feeder.loops.copies) <= _FEW_LOOPS
     if has_few_loops:
         yield swept_start(program)
@@ -104,7 +104,7 @@ def _broken_limits(net: Network, program: Program, nearest: Optimum) -> list[str
 
 
 def _require_fixed_voltages_within_limits(net: Network, program: Program) -> None:
-    """No dispatch can mend a source, or a generator that is not dispatched, set beyond them."""
+    """Raise an error if a voltage that no dispatch can move lies beyond its bus's limits."""
     bands = program.voltages
     vm_pu = bands.set_points.copy()
     sources = np.flatnonzero(bands.is_held)

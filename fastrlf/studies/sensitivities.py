@@ -168,6 +168,7 @@ class Sensitivities:
         return by_p.of_function(slope), by_q.of_function(slope)
 
     def _checked(self, weights: object) -> Floats:
+        """The weights as an array with an entry for each bus or node."""
         net = self._result.network
         table = voltage_table(net)
         values = np.zeros(len(self._result.vm_pu))
@@ -175,6 +176,7 @@ class Sensitivities:
         rows = np.arange(len(values))
         if labelled is not None:
             weights = labelled.values
+            # Labels 0, 1, 2 and so on are only pandas's numbering, unless a bus has the id 0.
             is_plain = labelled.labels == rows.tolist() and 0 not in net.bus_ids.tolist()
             rows = rows if is_plain else rows_of(net, "weights", table, labelled.labels)
         values[rows] = checks.column("weights", weights, len(rows), table)

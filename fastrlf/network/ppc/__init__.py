@@ -34,7 +34,7 @@ MODEL, STARTUP, SHUTDOWN, NCOST, COST = range(5)
 
 NO_ANGLE_LIMIT_DEGREE = 360  # ANGMAX from here up is no limit, and so is ANGMIN from -360 down
 
-# The columns of a network that mean the same as a column of a case.
+# For the writer: the columns of a network that mean the same as a column of a case.
 BUS_COLUMNS = {
     "p_load_mw": PD,
     "q_load_mvar": QD,

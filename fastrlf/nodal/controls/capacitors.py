@@ -48,7 +48,7 @@ class Capacitors(ControlGroup[CapacitorControl]):
     def wishes(
         self, circuit: Circuit, work: Floats, position: Floats, memory: Floats
     ) -> list[Wish]:
-        """To close or open one step."""
+        """Each control wishes to close one step, to open one, or to stay."""
         reading = self._meters.read(circuit, work)
         settings = self.settings
         by_voltage = settings.by == "voltage"

@@ -75,7 +75,7 @@ class Regulators(ControlGroup[TapRegulator]):
         return [self._tap(reading, position, is_reversed), self._reverse(reading, is_reversed)]
 
     def _reverse(self, reading: Reading, is_reversed: Booleans) -> Wish:
-        """To change the mode, once enough power flows against the present one."""
+        """The wish to change the mode, once enough power flows against the present one."""
         against_mode = np.where(is_reversed, -1, 1) * reading.power.real
         is_wanted = self._can_reverse & (against_mode > self.settings.reverse_mw)
         delay_s = np.where(is_wanted, self.settings.reverse_delay_s, np.inf)
@@ -90,7 +90,7 @@ class Regulators(ControlGroup[TapRegulator]):
         return self._join(np.where(plain == 0, by_line, by_magnitude), by=measured)
 
     def _tap(self, reading: Reading, position: Floats, is_reversed: Booleans) -> Wish:
-        """To move towards the set point, if the voltage is out of its band or above its limit."""
+        """The wish to move the tap, if the voltage is out of its band or above its limit."""
         settings = self.settings
         regulates_other_side = is_reversed & (settings.reverse == "regulate")
         vm = self._compensated_vm(reading, is_reversed)
@@ -115,6 +115,7 @@ class Regulators(ControlGroup[TapRegulator]):
         return Wish(np.where(np.abs(wanted - position) > _NO_MOVE, delay_s, np.inf), wanted)
 
     def _after_one_move(self, position: Floats, lacking: Floats) -> Floats:
+        """The position after one move, for a regulator that is `lacking` these signed steps."""
         settings = self.settings
         # The product and the quotient round as OpenDSS's do, which decides 70% of ten steps.
         steps = np.trunc(_SHARE_AT_ONCE * np.abs(lacking * settings.step) / settings.step)
