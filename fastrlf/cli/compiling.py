@@ -31,8 +31,8 @@ def _feeders() -> list[Network]:
 
 def _single_solves() -> None:
     wide = fastrlf.case("ieee9500")  # its nodes go in blocks
-    one = np.where(wide.gen_bus == wide.gen_bus[-1], 1.0, np.nan)
-    fastrlf.solve(wide.replace(gen_vm_pu=one), max_iter=1, check=False)
+    set_points = np.where(wide.gen_bus == wide.gen_bus[-1], 1.0, np.nan)
+    fastrlf.solve(wide.replace(gen_vm_pu=set_points), max_iter=1, check=False)
     for net in (*_feeders(), wide):
         float(fastrlf.solve(net).loss_mw)
 
@@ -93,7 +93,8 @@ def run_compile() -> None:
     """Run the JOBS in parallel processes, which leave their kernels in the cache folder."""
     if not cache.folder():
         raise InputError("the cache folder cannot be written; name another in NUMBA_CACHE_DIR")
-    started, context = time.perf_counter(), multiprocessing.get_context("spawn")
+    started = time.perf_counter()
+    context = multiprocessing.get_context("spawn")
     bar = click.progressbar(length=len(JOBS), label="Compiling", file=sys.stderr, show_eta=False)
     with (
         ProcessPoolExecutor(min(usable_cores(), len(JOBS)), context, announcements.silence) as pool,

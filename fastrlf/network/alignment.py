@@ -18,7 +18,11 @@ _ID_COLUMNS = {**BALANCED.leading, "branch": "branch_ids"}
 
 def aligned_columns(columns: dict[str, object]) -> dict[str, object]:
     """The columns, with each pandas Series as an array in its table's order."""
-    labels = {key: labels for key in columns if (labels := row_labels(columns[key])) is not None}
+    labels = {}
+    for key, values in columns.items():
+        labels_of_column = row_labels(values)
+        if labels_of_column is not None:
+            labels[key] = labels_of_column
     if not labels:
         return columns
     aligned = dict(columns)

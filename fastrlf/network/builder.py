@@ -195,7 +195,8 @@ def without_rows(
     for table, parts in schema.parts.items():
         if parts.owner in removed:
             stays[table] = stays[parts.owner].repeat(columns[parts.size_column] ** parts.power)
-    return {
-        name: values[stays[table]] if (table := schema.columns[name].table) in stays else values
-        for name, values in columns.items()
-    }
+    remaining = {}
+    for name, values in columns.items():
+        table = schema.columns[name].table
+        remaining[name] = values[stays[table]] if table in stays else values
+    return remaining

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 from fastrlf.compiled.types import Array
 from fastrlf.errors import InputError
+from fastrlf.network.elements import Id
 from fastrlf.network.settings import checked_settings
 
 if TYPE_CHECKING:
     from fastrlf.network.base import BaseNetwork
 
-Id = int | str
 EditableColumn = Callable[[str], Array]  # gives a copy of a column, the same one each time
 _Result: TypeAlias = Any  # a `fastrlf.Result`, which lies in a layer above this one
 

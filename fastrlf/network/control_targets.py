@@ -7,7 +7,8 @@ import numpy as np
 
 from fastrlf.compiled.types import Integers
 from fastrlf.errors import InputError
-from fastrlf.network.control_base import BuiltInControl, Control, Id, Target
+from fastrlf.network.control_base import BuiltInControl, Control, Target
+from fastrlf.network.elements import Id
 
 RowFinder = Callable[[str, str, Iterable[object]], Integers]  # takes a name, a table and labels
 

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from fastrlf.errors import InputError, UnsupportedError
-from fastrlf.network.control_base import BuiltInControl, Control, EditableColumn, Id, Target
+from fastrlf.network.control_base import BuiltInControl, Control, EditableColumn, Target
+from fastrlf.network.elements import Id
 from fastrlf.network.schema import SERIES_IMPEDANCES, SHUNT_ADMITTANCES
 from fastrlf.network.settings import Curve, Phases
 

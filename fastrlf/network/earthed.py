@@ -46,26 +46,25 @@ def _links(net: UnbalancedNetwork, sizes: Integers, nodes: Integers, y: Complexe
 
 def _links_of_equal_size(buses: Integers, matrices: Complexes, earth: int) -> Integers:
     """`_links` for (elements, conductors) buses and (elements, conductors, conductors) matrices."""
-    size = buses.shape[1]
     is_at_bus = buses != earth
     same_bus = (buses[:, :, None] == buses[:, None, :]) & is_at_bus[:, :, None]
     # Entry (i, j): the current into all conductors at the bus of i, for 1 V on all at that of j.
     common = same_bus @ matrices @ same_bus
-    own = np.diagonal(common, axis1=1, axis2=2)
+    y_zero = np.diagonal(common, axis1=1, axis2=2)
     scale = (same_bus @ np.abs(np.diagonal(matrices, axis1=1, axis2=2))[:, :, None])[:, :, 0]
-    conducts = np.abs(own) > _LEAST_SHARE * scale
+    conducts = np.abs(y_zero) > _LEAST_SHARE * scale
 
     # What the other end would have to take if nothing went to earth, as a share of what enters.
     both_conduct = conducts[:, :, None] & conducts[:, None, :] & ~same_bus
-    product = np.where(both_conduct, own[:, :, None] * own[:, None, :], np.inf)
+    product = np.where(both_conduct, y_zero[:, :, None] * y_zero[:, None, :], np.inf)
     passing = np.abs(common * common.transpose(0, 2, 1)) / np.abs(product)
     element, start, end = np.nonzero(np.triu(passing > _LEAST_SHARE))
     through = np.column_stack([buses[element, start], buses[element, end]])
 
-    is_capacitor = (own.imag > np.abs(own.real)) & (
-        same_bus.sum(axis=2) == is_at_bus.sum(1)[:, None]
-    )
-    leaks = passing.reshape(-1, size).max(axis=1).reshape(-1, size) < 1 - _LEAST_SHARE
+    # An end is earthed if some of its current reaches no other end. Capacitor banks do not count.
+    is_shunt = same_bus.sum(axis=2) == is_at_bus.sum(axis=1)[:, None]
+    is_capacitor = is_shunt & (y_zero.imag > np.abs(y_zero.real))
+    leaks = passing.max(axis=2) < 1 - _LEAST_SHARE
     earthed = buses[conducts & leaks & ~is_capacitor]
     return np.concatenate([through, np.column_stack([earthed, np.full(len(earthed), earth)])])
 

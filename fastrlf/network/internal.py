@@ -15,7 +15,7 @@ from fastrlf.network.balanced import Network, Places
 from fastrlf.network.unbalanced import UnbalancedNetwork
 
 AnyNetwork = Network | UnbalancedNetwork
-N = TypeVar("N", bound=AnyNetwork)
+SomeNetwork = TypeVar("SomeNetwork", bound=AnyNetwork)
 Derived = TypeVar("Derived")
 Row = int | np.integer
 
@@ -100,7 +100,7 @@ def bus_text(net: AnyNetwork, row: Row) -> str:
     return bus if name in ("", bus) else f"{bus} ({name})"
 
 
-def prepared(net: N, make: Callable[[N], Derived]) -> Derived:
+def prepared(net: SomeNetwork, make: Callable[[SomeNetwork], Derived]) -> Derived:
     """What a solver derives from a network, made once. The network never looks into it."""
     try:
         return net._store[make]  # type: ignore[return-value]
@@ -109,11 +109,13 @@ def prepared(net: N, make: Callable[[N], Derived]) -> Derived:
     return cast(Derived, net._store.setdefault(make, make(net)))
 
 
-def with_prepared(net: N, make: Callable[[N], Derived], derived: Derived) -> N:
+def with_prepared(
+    net: SomeNetwork, make: Callable[[SomeNetwork], Derived], derived: Derived
+) -> SomeNetwork:
     """A copy of a network that shares all that is prepared, but has `derived` for `make`."""
     other = net._with_values({})
     other._store.update({**net._store, make: derived})
-    return cast(N, other)
+    return cast(SomeNetwork, other)
 
 
 def on_base(net: Network, factor: float) -> Network:

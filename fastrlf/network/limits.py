@@ -1,7 +1,7 @@
 """What counts as a broken limit. Summaries, the command and the studies all use this."""
 
 from enum import StrEnum
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fastrlf import checks
 from fastrlf.compiled.types import Booleans, Floats, Integers
 from fastrlf.errors import InputError
 from fastrlf.network.balanced import Network
-from fastrlf.network.internal import AnyNetwork, label_of, prepared
+from fastrlf.network.internal import AnyNetwork, SomeNetwork, label_of, prepared
 from fastrlf.network.terminals import PHASE_NUMBERS
 from fastrlf.network.unbalanced import UnbalancedNetwork
 from fastrlf.network.units import ratings_mva
@@ -17,8 +17,6 @@ from fastrlf.network.voltage_checks import load_sites, site_element, site_limits
 
 # A value must pass its limit by more than this, so that a source set to its own limit breaks none.
 MARGIN = 1e-9
-
-SomeNetwork = TypeVar("SomeNetwork", bound=AnyNetwork)
 
 
 class LimitKind(StrEnum):

@@ -6,9 +6,10 @@ from typing import cast
 import numpy as np
 
 from fastrlf.compiled.types import Array, Floats
-from fastrlf.network.control_base import BuiltInControl, Control, Id
+from fastrlf.network.control_base import BuiltInControl, Control
 from fastrlf.network.controls import CapacitorControl
-from fastrlf.network.internal import AnyNetwork, N, rows_of
+from fastrlf.network.elements import Id
+from fastrlf.network.internal import AnyNetwork, SomeNetwork, rows_of
 
 
 def row_for(net: AnyNetwork, control: Control, table: str, label: Id) -> int:
@@ -35,7 +36,7 @@ def control_states(net: AnyNetwork) -> Floats:
     return states
 
 
-def with_states(net: N, states: Floats, controls: Sequence[Control]) -> N:
+def with_states(net: SomeNetwork, states: Floats, controls: Sequence[Control]) -> SomeNetwork:
     """The network with its taps and capacitors in these states, and with these controls."""
     changes: dict[str, Array] = {}
 
@@ -47,7 +48,7 @@ def with_states(net: N, states: Floats, controls: Sequence[Control]) -> N:
     for control, old, new in zip(net.controls, control_states(net), states, strict=True):
         if isinstance(control, BuiltInControl) and old != new:
             control._move(net, column, old, new)
-    return cast(N, net.replace(controls=controls, **changes))
+    return cast(SomeNetwork, net.replace(controls=controls, **changes))
 
 
 def at_rest(net: AnyNetwork) -> dict[str, Array | AnyNetwork]:

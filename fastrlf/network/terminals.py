@@ -10,6 +10,7 @@ Bus = TypeVar("Bus", bound=Hashable)
 Value = TypeVar("Value")
 
 PHASE_NUMBERS = (1, 2, 3)  # other nodes of a bus are neutrals, and 0 is earth
+LAST_PHASE_NUMBER = PHASE_NUMBERS[-1]
 
 
 class Terminal(NamedTuple):

@@ -106,8 +106,9 @@ class UnbalancedNetwork(BaseNetwork):
         """Kernels check no bounds, so all of the structure is checked here."""
         stated = dict(state)
         self._start(stated.pop("name", ""), stated.pop("controls", ()))  # type: ignore[arg-type]
-        for key in stated.keys() - _COLUMNS.keys():
-            raise InputError(f"an unbalanced network has no column {key!r}")
+        unknown = stated.keys() - _COLUMNS.keys()
+        if unknown:
+            raise InputError(f"an unbalanced network has no column {min(unknown)!r}")
         columns = {
             key: stated.get(key, () if column.default is None else column.default)
             for key, column in _COLUMNS.items()

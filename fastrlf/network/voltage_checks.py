@@ -18,10 +18,9 @@ from fastrlf.network.balanced import Network
 from fastrlf.network.earthed import earthed_buses
 from fastrlf.network.internal import AnyNetwork, bus_text
 from fastrlf.network.nominal import nominal_across
+from fastrlf.network.schema import EARTH
+from fastrlf.network.terminals import LAST_PHASE_NUMBER
 from fastrlf.network.unbalanced import UnbalancedNetwork
-
-_EARTH = -1
-_LAST_PHASE_NUMBER = 3
 
 
 class VoltageChecks(NamedTuple):
@@ -37,7 +36,7 @@ class VoltageChecks(NamedTuple):
         """The voltage of each check, per unit of its nominal one. Leading axes are kept."""
         first, second = self.nodes.T
         across = vm_pu[..., first]
-        is_between_nodes = second != _EARTH
+        is_between_nodes = second != EARTH
         if is_between_nodes.any():
             first, second = self.nodes[is_between_nodes].T
             turn = np.exp(1j * np.radians(va_degree[..., second] - va_degree[..., first]))
@@ -113,7 +112,7 @@ def site_limits(net: AnyNetwork) -> tuple[Floats, Floats]:
 def balanced_checks(net: Network) -> VoltageChecks:
     """One check for each bus."""
     buses = np.arange(len(net.bus_ids))
-    to_earth = np.column_stack([buses, np.full(len(buses), _EARTH)])
+    to_earth = np.column_stack([buses, np.full(len(buses), EARTH)])
     return VoltageChecks(buses, to_earth, np.ones(len(buses)), *site_limits(net))
 
 
@@ -152,7 +151,7 @@ def _legs(net: UnbalancedNetwork) -> tuple[Integers, Integers]:
     legs = np.concatenate([net.load_legs, net.gen_legs])
     sizes = np.concatenate([net.load_size, net.gen_size])
     sites = len(net.node_bus) + np.repeat(np.arange(len(sizes)), sizes)
-    return np.where(legs[:, :1] == _EARTH, legs[:, ::-1], legs), sites
+    return np.where(legs[:, :1] == EARTH, legs[:, ::-1], legs), sites
 
 
 def _keys(pairs: Integers) -> Integers:
@@ -162,9 +161,9 @@ def _keys(pairs: Integers) -> Integers:
 
 def _is_neutral(net: UnbalancedNetwork, no_load: Complexes, is_phase: Booleans) -> Booleans:
     """For each node, whether it is a neutral. A phase behind an open conductor is none."""
-    is_wired_as_neutral = net.node_number > _LAST_PHASE_NUMBER
+    is_wired_as_neutral = net.node_number > LAST_PHASE_NUMBER
     neutral_ends = net.conductor_node[~net.conductor_is_phase]
-    is_wired_as_neutral[neutral_ends[neutral_ends != _EARTH]] = True
+    is_wired_as_neutral[neutral_ends[neutral_ends != EARTH]] = True
     return np.isfinite(no_load) & ~is_phase & is_wired_as_neutral
 
 
@@ -175,7 +174,7 @@ def _pairs_of_bare_nodes(
     phases = np.flatnonzero(is_phase)
     buses = net.node_bus[phases]
     neutral = _neutral_of_buses(net, is_neutral)[buses]
-    is_unearthed = (neutral == _EARTH) & ~earthed_buses(net)[buses]
+    is_unearthed = (neutral == EARTH) & ~earthed_buses(net)[buses]
     pairs = np.column_stack([phases, np.where(is_unearthed, _next_phase(net, phases), neutral)])
 
     is_repeat = np.ones(len(pairs), bool)  # as is the second of two phases, between themselves
@@ -192,7 +191,7 @@ def _neutral_of_buses(net: UnbalancedNetwork, is_neutral: Booleans) -> Integers:
     neutrals = np.flatnonzero(is_neutral)
     neutrals = neutrals[net.node_number[neutrals].argsort()]
     buses, first = np.unique(net.node_bus[neutrals], return_index=True)
-    neutral_of = np.full(len(net.bus_ids), _EARTH)
+    neutral_of = np.full(len(net.bus_ids), EARTH)
     neutral_of[buses] = neutrals[first]
     return neutral_of
 

@@ -65,7 +65,8 @@ class Circuit:
         earthings: list[Branches] = []
         while True:
             self._build(earthings, drives, switched, watched)
-            lost = np.flatnonzero(np.isin(self.place, np.flatnonzero(self._sizes < 0)))
+            places_without_pivot = np.flatnonzero(self._sizes < 0)
+            lost = np.flatnonzero(np.isin(self.place, places_without_pivot))
             if not len(lost):
                 break
             earthings += [self._earthing(node, label) for node in lost.tolist()]
@@ -120,6 +121,7 @@ class Circuit:
         lower, upper = np.zeros((2, len(factors.rows) - factors.start[factors.kept]), complex)
         self.reduced = Reduced(np.zeros(self.count - factors.kept, complex), lower, upper)
         self._sums = np.zeros((2, self.count + 1), complex)
+        # The largest admittance behind each pivot, negated if the pivot is lost in its rounding.
         self._sizes = np.zeros(self.count)
         self._factorize(np.arange(self.count))
 

@@ -16,6 +16,7 @@ import numpy as np
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
 from fastrlf.network import UnbalancedNetwork
+from fastrlf.network.terminals import LAST_PHASE_NUMBER
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.kernels.layout import MOST_STAR_SHIFT, STAR, NodeKind
 
@@ -28,6 +29,7 @@ _NO_SUPPLY_OHM = 2000
 # Each leg counts as at least 10 kW for each kV, as a batch may load what the network leaves idle.
 _LEAST_MVA_PER_KV = 0.01
 _HELD_BY_LOADS = 1.5  # the factor by which the legs must raise a pivot to matter
+_FOLLOWS_SHIFT = 0.5  # a node floats with a loose one if it follows more than this share of a shift
 
 
 def _weak_nodes(circuit: Circuit, pivots: Floats) -> Array:
@@ -74,12 +76,12 @@ def _nodes_floating_with(circuit: Circuit, node: int) -> Array:
     for place in reversed(range(circuit.place[node])):
         column = slice(factors.start[place], factors.start[place + 1])
         shift[place] = -factors.upper[column] @ shift[factors.rows[column]]
-    return np.abs(shift[circuit.place[:-1]]) > 0.5
+    return np.abs(shift[circuit.place[:-1]]) > _FOLLOWS_SHIFT
 
 
 def _phase_nodes(net: UnbalancedNetwork, circuit: Circuit, node: int) -> Array:
     """The phases around a loose node: those of its bus, or of a fuller bus in the same part."""
-    is_phase = net.node_number <= 3
+    is_phase = net.node_number <= LAST_PHASE_NUMBER
     phases = np.flatnonzero(is_phase & (net.node_bus == net.node_bus[node]))
     if len(phases) == 3 or not is_phase[node]:
         return phases
@@ -105,7 +107,8 @@ class LooseStars(NamedTuple):
             phase_nodes = _phase_nodes(net, circuit, node)
             phases = [*circuit.place[phase_nodes].tolist(), earth, earth, earth][:3]
             # A loose neutral is a star point itself, unless its phases float along with it.
-            points = [earth] if net.node_number[node] <= 3 else [earth, circuit.place[node]]
+            is_phase = net.node_number[node] <= LAST_PHASE_NUMBER
+            points = [earth] if is_phase else [earth, circuit.place[node]]
             for point in points:
                 records.append((point, *phases))
                 buses.append(str(net.bus_ids[bus]))

@@ -208,7 +208,8 @@ class Linear:
         lower, diagonal, upper = self._triangles
         entries = sparse.coo_array(currents[:-1])
         group, lane = np.divmod(entries.col, WIDTH)
-        x = np.zeros((-(-currents.shape[1] // WIDTH), len(diagonal), WIDTH))
+        group_count = (currents.shape[1] + WIDTH - 1) // WIDTH
+        x = np.zeros((group_count, len(diagonal), WIDTH))
         x[group, self._factors.perm_r[2 * entries.row], lane] = entries.data.real
         x[group, self._factors.perm_r[2 * entries.row + 1], lane] = entries.data.imag
         substitute(lower.start, lower.rows, lower.values, x, False)

@@ -137,9 +137,8 @@ class LoadFlow:
         view = self.circuit.view
         out = self._power_outputs() if powers else self._outcome_only
         if voltages:
-            vm, va = np.zeros(
-                (2, len(view.nodes) + WIDTH)
-            )  # with the padding that the kernel needs
+            # The kernel writes WIDTH nodes at a time, so the arrays are padded.
+            vm, va = np.zeros((2, len(view.nodes) + WIDTH))
             out = out._replace(vm=vm, va=va)
         self._outcome[0] = code
         unused = self.prepared.scenario, _EMPTY
@@ -195,10 +194,11 @@ class LoadFlow:
         )
         if code != CONVERGED or not negatives:
             return Outcome(code, iterations)
-        # A held voltage can turn pivots, in pairs. The start shows which way up their product is.
+        # Negative pivots mark a low-voltage solution, but a held voltage can cause some too. Then
+        # the solution is sound if the determinant has the same sign as at the start.
         has_holders = self.grid.demand.drives["holds"].any()
-        is_upright = has_holders and (first_negatives - negatives) % 2 == 0
-        is_sound = is_upright or negatives <= self.prepared.weak_pivots
+        kept_its_sign = has_holders and (first_negatives - negatives) % 2 == 0
+        is_sound = kept_its_sign or negatives <= self.prepared.weak_pivots
         return Outcome(CONVERGED if is_sound else LOW_VOLTAGE, iterations)
 
     def _iterations_left(self, spent: int) -> int:
@@ -242,7 +242,7 @@ class LoadFlow:
         )
 
     def _change_pins(self, pins: Pins) -> bool:
-        """Pin or release the holders by their present Q and voltage. Returns whether any changed."""
+        """Pin or release the holders by their Q and voltage. Returns whether any changed."""
         demand = self.grid.demand
         holders = demand.drives[demand.drives["holds"] > 0]
         sums = np.add.reduceat(self._leg_voltages(), demand.units["first"])

@@ -118,7 +118,8 @@ class VoltageBands:
         junctions = len(net.junction_ids)
         self.low = np.append(net.vm_min_pu, np.zeros(junctions))[tree.bus_of]
         self.high = np.append(net.vm_max_pu, np.full(junctions, np.inf))[tree.bus_of]
-        if (is_crossed := self.low > self.high).any():
+        is_crossed = self.low > self.high
+        if is_crossed.any():
             bus = label_of(net, "bus", tree.bus_of[is_crossed.argmax()])
             raise InputError(f"vm_min_pu of {bus} is above its vm_max_pu; correct one")
 
@@ -159,6 +160,7 @@ def branch_ratings(net: Network, feeder: Feeder) -> list[Constraints]:
     share = branches["share_re"] + 1j * branches["share_im"]
     node = feeder.tree.branch_node
     carries_flow = (node >= 0) & (share != 0)
+    # An infinite allowance is capped, as 0 for no rating times infinity would be NaN.
     usable = np.minimum(net.max_loading_percent, np.finfo(np.float32).max) / 100 / feeder.base_mva
     power, from_current, to_current = (rating * usable for rating in ratings_mva(net))
     near_current, far_current = feeder.near_and_far(from_current, to_current)

@@ -64,7 +64,8 @@ def with_prices(program: Program, point: Floats) -> Floats:
     """A copy with the source's price at every node, and piecewise costs above all their lines."""
     rows, units = program.feeder.rows, program.units
     point = point.copy()
-    point[rows.prices : rows.units] = program.problem.units["p_linear"][units.nodes.argmin()], 0, 0
+    source_price = program.problem.units["p_linear"][units.nodes.argmin()]  # node 0 is a source
+    point[rows.prices : rows.units] = source_price, 0, 0
     p_mw, _ = program.dispatch(point)
     for unit, (slopes, offsets) in program.costs.segments.items():
         cost = np.max(slopes * p_mw[unit] + offsets)

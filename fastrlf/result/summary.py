@@ -15,7 +15,7 @@ from fastrlf.compiled.summary import (
 )
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.network import Network
-from fastrlf.network.internal import AnyNetwork, N, prepared, voltage_ids, with_prepared
+from fastrlf.network.internal import AnyNetwork, SomeNetwork, prepared, voltage_ids, with_prepared
 from fastrlf.network.limits import allowed_loading_percent, has_voltage_limits, is_rated
 from fastrlf.network.voltage_checks import VoltageChecks
 from fastrlf.result.limits import voltage_checks
@@ -75,7 +75,7 @@ class _Watched:
         return np.append(phase_vm(result), self.checks.magnitudes(result.vm_pu, result.va_degree))
 
 
-def judged_by(net: N, checks: VoltageChecks) -> N:
+def judged_by(net: SomeNetwork, checks: VoltageChecks) -> SomeNetwork:
     """A copy of a network, whose summaries judge these voltages against these limits."""
     return with_prepared(net, _Watched, _Watched(net, checks))
 

@@ -18,6 +18,7 @@ from fastrlf.solving.scenarios import VARYING, Scenarios
 # An array, a DataFrame, a dict of columns or a Dask array, with a row for each scenario.
 ByScenario: TypeAlias = object
 
+_BALANCED_OUTPUTS = tuple(group for group in OUTPUTS if group != "conductors")
 _DEFAULTS = {"tol": DEFAULT.tol, "max_iter": None, "enforce_q_limits": False, "controls": True}
 
 
@@ -167,7 +168,7 @@ def _options(arguments: Mapping[str, object]) -> Options:
 
 def _output_groups(net: AnyNetwork, outputs: object) -> frozenset[str]:
     names = outputs if isinstance(outputs, list | tuple | set | frozenset) else [outputs]
-    known = OUTPUTS[:-1] if isinstance(net, Network) else OUTPUTS  # the last is "conductors"
+    known = _BALANCED_OUTPUTS if isinstance(net, Network) else OUTPUTS
     if not names:
         raise InputError(f"outputs is empty; ask for one or more of {', '.join(known)}")
     return frozenset(checks.choice("outputs", name, known) for name in names)

@@ -50,7 +50,7 @@ def settle(net: AnyNetwork, options: Options, earlier: Result | None = None) -> 
         state = _fingerprint(changed, touched)
         visits[state] += 1
         if visits[state] > _MOST_VISITS or operations[row] > _MOST_ACTIONS:
-            names = [net.controls[row].name for row in rows if operations[row] > 1]
+            names = [net.controls[other].name for other in rows if operations[other] > 1]
             hunting = _Hunting(result, names)
             return result_of(net, hunting, hunting.explain)
         result = load_flow(changed, reach_of(changed).own, options, None)
@@ -58,7 +58,7 @@ def settle(net: AnyNetwork, options: Options, earlier: Result | None = None) -> 
         operations += result.operations
 
     result.iterations = iterations
-    vars(result).update(operations=operations if result.converged else 0 * operations)
+    vars(result)["operations"] = operations if result.converged else 0 * operations
     return result
 
 

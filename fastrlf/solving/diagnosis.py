@@ -81,7 +81,9 @@ def _blame_load(search: LimitSearch, limit: float) -> str:
             "shunts and the impedances"
         )
     overload = 1 / limit
-    decimals = 5 if overload < 1.01 else 2 if overload < 100 else 0
+    decimals = 2 if overload < 100 else 0
+    if overload < 1.01:  # two decimals would show this as 1.00
+        decimals = 5
     return (
         f"no solution: the load is {overload:,.{decimals}f} times the most this feeder can carry; "
         f"the weakest bus is {search.weakest_bus()}"

@@ -135,7 +135,7 @@ class _Batch:
     def _solve_one_by_one(
         self, scenarios: Scenarios, rows: list[int], arrays: BatchArrays, threads: int
     ) -> None:
-        """Solve the `rows` that the lanes gave up on as single cases, and put them into `arrays`."""
+        """Solve singly the `rows` that the lanes gave up on, and put them into `arrays`."""
         net = scenarios.net
         options = self._options._replace(step_hours=None)
 

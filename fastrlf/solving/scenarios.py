@@ -257,10 +257,11 @@ class Scenarios:
         stated = [table.values for table in tables if isinstance(table, Table)]
         rows_by_key: dict[bytes | int, list[int]] = {}
         last_states = b""
-        run = 0
+        run = 0  # numbers the stretches of neighbours with equal states
         for row in range(self.count):
             states = b"".join(values[row].tobytes() for values in stated if values is not None)
-            run += states != last_states
+            if states != last_states:
+                run += 1
             rows_by_key.setdefault(run if in_order else states, []).append(row)
             last_states = states
         return [

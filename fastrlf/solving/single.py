@@ -70,10 +70,12 @@ def solve(
         method is _METHOD
         and init is _INIT
         and tol is _TOL
-        and retraction is linear_solver is None
+        and retraction is None
+        and linear_solver is None
         and max_iter is None
         and controls is True
-        and enforce_q_limits is history is False
+        and enforce_q_limits is False
+        and history is False
     ):
         earlier = init if isinstance(init, Result) else None
         options = checked_options(

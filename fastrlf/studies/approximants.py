@@ -55,7 +55,8 @@ def approximate(
         raise UnsupportedError(
             f"{tree.borders.example}, which approximate cannot handle; use solve"
         )
-    solution = run(net, inputs, _FROZEN._replace(max_iter=int(kind == "one-step")))
+    steps = 1 if kind == "one-step" else 0  # the start point is LinDistFlow
+    solution = run(net, inputs, _FROZEN._replace(max_iter=steps))
     if solution.code == STALLED:
         raise ConvergenceError(
             f"the load is too heavy for the {kind} approximation to give positive voltages; "

@@ -217,9 +217,11 @@ def _settled(net: AnyNetwork, question: Question) -> Result:
 def _broken_limit(result: Result, question: Question) -> _Broken | None:
     """The worst limit of the first kind that is broken, if any."""
     net = result.network
-    kinds = [LimitKind.OVERVOLTAGE, LimitKind.UNDERVOLTAGE, LimitKind.OVERLOAD]
+    kinds = [LimitKind.OVERVOLTAGE, LimitKind.UNDERVOLTAGE]
+    if question.ratings:
+        kinds.append(LimitKind.OVERLOAD)
     violations = violations_of(result)
-    for kind in kinds if question.ratings else kinds[:2]:
+    for kind in kinds:
         worst = next((violation for violation in violations if violation.kind is kind), None)
         if worst is None:
             continue

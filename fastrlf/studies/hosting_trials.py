@@ -271,7 +271,8 @@ def _usable_checks(result: Result, hosts: Hosts) -> tuple[VoltageChecks, dict[in
     vm_pu = checks.magnitudes(result.vm_pu, result.va_degree)
     is_high = vm_pu > checks.vm_max_pu[checks.site] + MARGIN
     is_low = vm_pu < checks.vm_min_pu[checks.site] - MARGIN
-    generators = checks.site - (len(checks.vm_min_pu) - len(hosts.net.gen_bus))
+    first_generator_site = len(checks.vm_min_pu) - len(hosts.net.gen_bus)
+    generators = checks.site - first_generator_site  # of each check; negative for other sites
     is_dropped = (is_high | is_low) & (generators >= len(result.network.gen_bus))
     if isinstance(hosts.net, Network):
         is_dropped[:] = False

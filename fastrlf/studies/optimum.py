@@ -117,17 +117,17 @@ def _within_capability(net: Network, program: Program, optimum: Optimum) -> tupl
     is_movable &= net.gen_capability_points != ""
     narrowed = net
     while is_movable.any():
-        powers = np.full((2, len(net.gen_bus)), np.nan)
-        powers[:, units.generators] = np.array(program.dispatch(optimum.point))[
-            :, : len(units.generators)
-        ]
-        excess = np.fmax(*beyond_capability(net, *powers))
+        unit_p_mw, unit_q_mvar = program.dispatch(optimum.point)
+        p_mw, q_mvar = np.full((2, len(net.gen_bus)), np.nan)
+        p_mw[units.generators] = unit_p_mw[: len(units.generators)]
+        q_mvar[units.generators] = unit_q_mvar[: len(units.generators)]
+        excess = np.fmax(*beyond_capability(net, p_mw, q_mvar))
         in_dents = np.flatnonzero(is_movable & (excess > TOLERANCE * program.feeder.base_mva))
         if not len(in_dents):
             break
         is_movable[in_dents] = False
         for generator in in_dents.tolist():
-            low, high = capability_of(net, generator).upper.piece_at(powers[0, generator])
+            low, high = capability_of(net, generator).upper.piece_at(p_mw[generator])
             narrowed = narrowed.replace(
                 gen_p_min_mw={generator: max(low, net.gen_p_min_mw[generator])},
                 gen_p_max_mw={generator: min(high, net.gen_p_max_mw[generator])},
@@ -148,6 +148,7 @@ def _binding_limits(
 ) -> dict[tuple[Limit, int], float]:
     """Each limit that binds, by its kind and its element's row, with what more of it would save."""
     constraints = program.constraints
+    # At an optimum either the slack s or the multiplier z of each limit is next to zero.
     is_binding = (optimum.barrier["z"] > optimum.barrier["s"]) & (constraints.kinds != SEGMENT)
     rows = np.flatnonzero(is_binding)
     guards = rows[constraints.kinds[rows] == GUARD]

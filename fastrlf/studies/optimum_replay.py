@@ -91,8 +91,9 @@ def _other_excesses(
 ) -> Iterator[tuple[Limit, Floats, float]]:
     """For each limit that a load flow knows nothing of: by how much each element passes it."""
     va_degree = np.append(result.va_degree, np.full(len(net.junction_ids), np.nan))
-    across = va_degree[places(net).start] - va_degree[places(net).end] - net.shift_degree + 180
-    across = np.where(net.in_service, across % 360 - 180 + net.shift_degree, np.nan)
+    beyond_shift = va_degree[places(net).start] - va_degree[places(net).end] - net.shift_degree
+    within_half_turn = (beyond_shift + 180) % 360 - 180
+    across = np.where(net.in_service, within_half_turn + net.shift_degree, np.nan)
     yield Limit.ANGLE_MIN, net.angle_min_degree - across, _ANGLE_TOLERANCE_DEGREE
     yield Limit.ANGLE_MAX, across - net.angle_max_degree, _ANGLE_TOLERANCE_DEGREE
 

@@ -52,9 +52,8 @@ class Batteries(ControlGroup[Storage]):
 
         cells_mw = np.where(converter_mw > 0, converter_mw / discharging, converter_mw * charging)
         floor_mwh = np.minimum(stored_mwh, reserve_mwh)
-        return converter_mw - idle_mw, np.clip(
-            stored_mwh - hours * cells_mw, floor_mwh, capacity_mwh
-        )
+        left_mwh = np.clip(stored_mwh - hours * cells_mw, floor_mwh, capacity_mwh)
+        return converter_mw - idle_mw, left_mwh
 
     def in_state(self, control: Storage, position: float, memory: float, steps: int) -> Storage:
         schedule_mw = np.roll(control.schedule_mw, -steps).tolist()
