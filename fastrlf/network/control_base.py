@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 from fastrlf.compiled.types import Array
 from fastrlf.errors import InputError
+from fastrlf.network.control_settings import checked_settings
 from fastrlf.network.elements import Id
-from fastrlf.network.settings import checked_settings
 
 if TYPE_CHECKING:
     from fastrlf.network.base import BaseNetwork

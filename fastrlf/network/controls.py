@@ -15,9 +15,9 @@ import numpy as np
 
 from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.network.control_base import BuiltInControl, Control, EditableColumn, Target
+from fastrlf.network.control_settings import Curve, Phases
 from fastrlf.network.elements import Id
 from fastrlf.network.schema import SERIES_IMPEDANCES, SHUNT_ADMITTANCES
-from fastrlf.network.settings import Curve, Phases
 
 if TYPE_CHECKING:
     from fastrlf.network.base import BaseNetwork

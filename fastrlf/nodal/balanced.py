@@ -21,7 +21,7 @@ from fastrlf.nodal.model import (
     joined,
     new_branches,
     new_units,
-    own_inputs,
+    stored_inputs_of,
 )
 
 # Of a typical impedance. A branch with less gets this, which moves voltages by about 1e-10 p.u.
@@ -47,7 +47,7 @@ def balanced_model(net: Network, start: Complexes | None) -> Model:
         units=_units(net, is_running),
         legs=np.column_stack([unit_nodes, np.full(len(unit_nodes), EARTH)]),
         holders=_holders(net, is_running),
-        own=own_inputs(net),
+        stored_inputs=stored_inputs_of(net),
         generation=stated_generation(net, Generation(net.gen_p_mw, net.gen_q_mvar)),
         start=start,
     )

@@ -100,7 +100,7 @@ def _new_outputs(model: Model, count: int, wanted: Collection[str]) -> Outputs:
         q=table(conductors, "conductors"),
         i=table(conductors, "conductors"),
         angle=table(conductors, "conductors"),
-        supply=table(2 * len(model.own.source_vm), *with_powers),
+        supply=table(2 * len(model.stored_inputs.source_vm), *with_powers),
         summary=table(SUMMARY_WIDTH, *with_powers),
         outcome=result_array((count, 2)),
     )

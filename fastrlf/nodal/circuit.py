@@ -235,7 +235,9 @@ def _frozen_admittances(model: Model) -> Complexes:
     Generators get only a TRACE, and so do all units of a balanced network with PV buses.
     """
     units = model.units
-    rated = np.append(model.own.p - 1j * model.own.q, np.zeros(len(model.generation.p)))
+    rated = np.append(
+        model.stored_inputs.p - 1j * model.stored_inputs.q, np.zeros(len(model.generation.p))
+    )
     is_impedance = units["model"] == LoadModel.CONSTANT_IMPEDANCE
     share = np.where(is_impedance, 1.0, _FROZEN_SHARE * (rated.real >= 0))
     y0 = share * rated * units["per_u2"] / units["legs"] * (model.start is None)

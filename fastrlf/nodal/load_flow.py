@@ -151,7 +151,7 @@ class LoadFlow:
         by_branch = np.zeros((4, model.branches))
         by_unit = np.zeros((2, len(model.units)))
         by_conductor = np.zeros((4, conductors))
-        supply = np.zeros(2 * len(model.own.source_vm))
+        supply = np.zeros(2 * len(model.stored_inputs.source_vm))
         summary = np.zeros(SUMMARY_WIDTH)
         return Outputs._make(
             [_EMPTY, _EMPTY, *by_branch, *by_unit, *by_conductor, supply, summary, self._outcome]

@@ -47,13 +47,13 @@ class Model(NamedTuple):
     units: Array  # the loads, and then the generators
     legs: Integers  # the two nodes of each
     holders: Holders
-    own: Inputs  # the network's own loads and source voltages
+    stored_inputs: Inputs  # the network's own loads and source voltages
     generation: Generation
     start: Complexes | None = None  # the no-load voltages, if it is balanced and has holders
 
     @property
     def load_count(self) -> int:
-        return len(self.own.p)
+        return len(self.stored_inputs.p)
 
     def branch_conductors(self, branch: int) -> Integers:
         """The conductors of a passive branch."""
@@ -124,7 +124,7 @@ def inverse_square(rating: Floats) -> Floats:
     return np.divide(1, rating**2, out=np.zeros(len(rating)), where=rating > 0)
 
 
-def own_inputs(net: AnyNetwork) -> Inputs:
+def stored_inputs_of(net: AnyNetwork) -> Inputs:
     """Copies of a network's loads and source voltages."""
     return Inputs(np.array(net.p_load_mw), np.array(net.q_load_mvar), np.array(net.source_vm_pu))
 
@@ -145,7 +145,7 @@ def unbalanced_model(net: UnbalancedNetwork) -> Model:
         units=_units(net, node_kv[legs.max(axis=1)]),
         legs=legs,
         holders=holders,
-        own=own_inputs(net),
+        stored_inputs=stored_inputs_of(net),
         generation=Generation(np.array(net.gen_p_mw), np.array(net.gen_q_mvar)),
     )
 

@@ -47,7 +47,7 @@ class Prepared:
         self.circuit = circuit = Circuit(model, drives, controls.switched, controls.watched, label)
         controls.connect(circuit)
         self._floating = listing(map(label, circuit.floating), len(circuit.floating))
-        self.scenario = Scenario(*model.own, *model.generation)
+        self.scenario = Scenario(*model.stored_inputs, *model.generation)
         self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
         self._cut_off(1.0 * ~circuit.is_supplied[: model.load_count])
         self.stars = LooseStars()
@@ -136,7 +136,7 @@ class Prepared:
         senses_across = drives["to_earth"] == 0
         if not senses_across.any():
             return
-        phasors = self.no_load_phasors() / model.own.source_vm.max()
+        phasors = self.no_load_phasors() / model.stored_inputs.source_vm.max()
         nominal = nominal_across(phasors, model.node_bus, model.legs)
         mean_nominal = np.add.reduceat(nominal, model.units["first"]) / model.units["legs"]
         drives["per_vm"] /= np.where(senses_across, mean_nominal[drives["unit"]], 1.0)

@@ -12,8 +12,8 @@ from fastrlf.network.internal import label_of
 from fastrlf.network.units import ratings_mva
 from fastrlf.optimal.capability import capability_of
 from fastrlf.optimal.feeder import Feeder
+from fastrlf.optimal.generating_units import Units
 from fastrlf.optimal.kernels.layout import LIMIT, Shape
-from fastrlf.optimal.units import Units
 from fastrlf.radial.flows import flows_for
 from fastrlf.result.optimal import Limit
 

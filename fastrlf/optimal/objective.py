@@ -10,7 +10,7 @@ from fastrlf.errors import InputError
 from fastrlf.network import Network
 from fastrlf.network.costs import COST_FIELDS, cost_segments
 from fastrlf.network.internal import label_of
-from fastrlf.optimal.units import Units
+from fastrlf.optimal.generating_units import Units
 
 
 class Objective(StrEnum):

@@ -7,9 +7,9 @@ from fastrlf.network import Network
 from fastrlf.optimal import constraints as limits
 from fastrlf.optimal.constraints import SEGMENT, Constraints, VoltageBands
 from fastrlf.optimal.feeder import Feeder
+from fastrlf.optimal.generating_units import Units
 from fastrlf.optimal.kernels.layout import Problem, Shape
 from fastrlf.optimal.objective import Costs, Objective
-from fastrlf.optimal.units import Units
 from fastrlf.result.optimal import Limit
 
 _VOLTAGES = (Limit.VM_MIN, Limit.VM_MAX)

@@ -134,7 +134,7 @@ def _solve(
             raise InputError(
                 "a series runs in order, so it takes no Dask arrays; pass a block at a time"
             )
-        from fastrlf.solving.lazy import solve_lazily  # loads Dask
+        from fastrlf.solving.dask_batch import solve_lazily  # loads Dask
 
         request = request._replace(threads=request.threads or 1)
         return solve_lazily(net, inputs, buses, request, check)

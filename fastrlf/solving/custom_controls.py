@@ -28,7 +28,7 @@ _NO_CHANGE = 0.1  # of `tol`. A smaller change ends a control that only approach
 
 def settle(net: AnyNetwork, options: Options, earlier: Result | None = None) -> Result:
     """The load flow at which no control wants a change. Its `network` has all their changes."""
-    result = load_flow(net, reach_of(net).own, options, earlier)
+    result = load_flow(net, reach_of(net).stored_inputs, options, earlier)
     iterations = result.iterations
     operations = np.array(result.operations)
     rows = [row for row, control in enumerate(net.controls) if is_custom(control)]
@@ -53,7 +53,7 @@ def settle(net: AnyNetwork, options: Options, earlier: Result | None = None) -> 
             names = [net.controls[other].name for other in rows if operations[other] > 1]
             hunting = _Hunting(result, names)
             return result_of(net, hunting, hunting.explain)
-        result = load_flow(changed, reach_of(changed).own, options, None)
+        result = load_flow(changed, reach_of(changed).stored_inputs, options, None)
         iterations += result.iterations
         operations += result.operations
 

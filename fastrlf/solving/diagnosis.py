@@ -13,7 +13,7 @@ from fastrlf.network.units import base_ohm, bus_kv
 from fastrlf.options import DEFAULT, Options
 from fastrlf.result.solution import Solution
 from fastrlf.solving.dispatch import run, star_warning
-from fastrlf.solving.search import LimitSearch
+from fastrlf.solving.loading_limit import LimitSearch
 
 _PRECISION = 1e-5  # of the loading limit
 _FAR_BEYOND = 40  # an overload this large is more likely a slip of units

@@ -56,7 +56,7 @@ class Lanes(Protocol):
 class Reach(NamedTuple):
     """What the sources of a network reach."""
 
-    own: Inputs  # the network's own loads and source voltages
+    stored_inputs: Inputs  # the network's own loads and source voltages
     unsupplied: Integers  # the positions of the buses or nodes that they do not reach
     lost_loads: Integers  # and of the entries of `p_load_mw` that are cut off
     lost_shares: Floats | float = 1.0  # how much of each is, as a load may lose only some phases
@@ -122,7 +122,7 @@ def reach_of(net: AnyNetwork) -> Reach:
         return Reach(tree.own, tree.unsupplied, tree.unsupplied)
     nodal = nodal_of(net)
     nodal.warn_of_floating()
-    return Reach(nodal.model.own, nodal.unsupplied, nodal.lost_loads, nodal.lost_shares)
+    return Reach(nodal.model.stored_inputs, nodal.unsupplied, nodal.lost_loads, nodal.lost_shares)
 
 
 def inputs_of(net: AnyNetwork, p_load_mw: object = None, q_load_mvar: object = None) -> Inputs:

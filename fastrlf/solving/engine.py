@@ -154,7 +154,7 @@ class _Batch:
         """Note the buses that no source reaches, and put their load into the summary."""
         reach = reach_of(scenarios.net)
         total_mw = np.zeros(scenarios.count)
-        most_mw = np.full(len(reach.own.p), np.nan)
+        most_mw = np.full(len(reach.stored_inputs.p), np.nan)
         if len(reach.lost_loads):
             for start in range(0, scenarios.count, _ROWS_AT_ONCE):
                 rows = slice(start, min(start + _ROWS_AT_ONCE, scenarios.count))

@@ -10,7 +10,7 @@ from fastrlf.compiled.types import Floats
 from fastrlf.errors import ConvergenceError
 from fastrlf.network.internal import AnyNetwork
 from fastrlf.solving.dispatch import inputs_of
-from fastrlf.solving.search import LimitSearch
+from fastrlf.solving.loading_limit import LimitSearch
 
 _PRECISION = 2e-6  # of the bracket, which leaves room within the 1e-5 that is promised
 _CURVE_POINTS = 14

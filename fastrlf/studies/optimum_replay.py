@@ -44,7 +44,9 @@ def load_flow_of(net: Network, program: Program, point: Floats) -> OptimalResult
     held = np.where(net.gen_vm_pu > 0, vm_pu[places(net).gen], np.nan)
     for set_points in (released, held):
         candidate = dispatched.replace(gen_vm_pu=set_points)
-        flow = solve_checked(candidate, reach_of(candidate).own, _EXACT, None, check=False)
+        flow = solve_checked(
+            candidate, reach_of(candidate).stored_inputs, _EXACT, None, check=False
+        )
         if (
             flow.converged
             and np.nanmax(np.abs(flow.vm_pu - vm_pu[: len(flow.vm_pu)])) < _SAME_VM_PU

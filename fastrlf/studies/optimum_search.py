@@ -62,7 +62,7 @@ def _starts(net: Network, program: Program) -> Iterator[Floats]:
     has_few_loops = len(program.feeder.loops.copies) <= _FEW_LOOPS
     if has_few_loops:
         yield swept_start(program)
-    flow = Result(net, run(net, reach_of(net).own, DEFAULT._replace(controls=False)))
+    flow = Result(net, run(net, reach_of(net).stored_inputs, DEFAULT._replace(controls=False)))
     if flow.converged:
         yield load_flow_start(program, flow)
     yield flat_start(program)

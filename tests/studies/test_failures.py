@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 
 from fastrlf import ConvergenceError, Status, case, loadability, solve, solve_batch
-from fastrlf.solving import search
+from fastrlf.solving import loading_limit
 from tests.support import (
     PAPER_CASES,
     admittance_residual,
@@ -23,13 +23,13 @@ LIMITS = dict(
 @pytest.mark.parametrize("name", LIMITS)
 def test_limits_in_a_few_dozen_solves(name, monkeypatch):
     calls = []
-    run = search.run
+    run = loading_limit.run
 
     def counted_run(*arguments):
         calls.append(1)
         return run(*arguments)
 
-    monkeypatch.setattr(search, "run", counted_run)
+    monkeypatch.setattr(loading_limit, "run", counted_run)
     limit = loadability(case(name))
     assert limit.factor == pytest.approx(LIMITS[name], 1e-5)
     assert len(calls) <= 40
@@ -85,7 +85,7 @@ def test_overload_says_by_how_much_and_where():
 
 
 def test_the_cause_is_worked_out_only_when_asked(monkeypatch):
-    monkeypatch.setattr(search.LimitSearch, "solves", None)
+    monkeypatch.setattr(loading_limit.LimitSearch, "solves", None)
     assert solve(two_buses()).message == "converged after 3 iterations"
     assert solve(two_buses(p=100), check=False).status == Status.STALLED
 

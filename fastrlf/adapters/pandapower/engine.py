@@ -24,7 +24,7 @@ def options_of(settings: Settings) -> Options:
 
 def solve_quietly(network: AnyNetwork, options: Options, loads: Power | None = None) -> Result:
     """Solve without an error for a failure, and, like pandapower, with no word of lost loads."""
-    inputs = reach_of(network).own
+    inputs = reach_of(network).stored_inputs
     if loads is not None:
         inputs = inputs._replace(p=loads.p_mw, q=loads.q_mvar)
     return solve_checked(network, inputs, options, None, check=False)
