@@ -152,3 +152,27 @@ def test_a_shortage_of_memory_passes_through_the_csv_reader(monkeypatch):
     monkeypatch.setattr(pyarrow.csv, "read_csv", exhaust_arrow)
     with pytest.raises(MemoryError):
         next(profiles.steps(1))
+
+
+@pytest.mark.parametrize(
+    ("text", "hours"),
+    [
+        ("time,factor\n23:30,1\n23:45,1\n00:00,1\n00:15,1\n", 0.25),
+        ("time,factor\n0:00,1\n36:00,1\n72:00,1\n", 36),
+        ("day,hour,factor\n1,12,1\n2,12,1\n3,12,1\n", 24),
+        ("day,hour,factor\n31,22,1\n31,23,1\n1,0,1\n", 1),
+    ],
+)
+def test_the_length_of_a_step_without_dates(text, hours):
+    assert open_text(text).step_hours == hours
+
+
+def test_a_missing_day_is_a_gap():
+    assert "row 4: the time moves by 1500 min" in refusal("day,hour,factor\n1,22,1\n1,23,1\n3,0,1")
+
+
+@pytest.mark.parametrize("date", ["", "2025-01-31 "])
+def test_times_that_run_backwards_give_no_length_of_a_step(date):
+    text = f"time,factor\n{date}00:45,1\n{date}00:30,1\n{date}00:15,1\n"
+    assert "row 3: the time moves by -15 min" in refusal(text)
+    assert open_text(text, allow_gaps=True).step_hours is None

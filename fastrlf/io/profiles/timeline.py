@@ -141,14 +141,20 @@ def _step_lengths(times: Times) -> Floats:
     if times.are_numbers:
         return np.diff(times.values)
     minutes = np.diff(times.values) / np.timedelta64(1, "m")
-    return minutes % _MINUTES_A_DAY if times.are_times_of_day else minutes
+    if not times.are_times_of_day:
+        return minutes
+    # From 23:45 to 00:00 is a step past midnight, but from 00:30 to 00:15 is a step back.
+    past_midnight = minutes % _MINUTES_A_DAY
+    passes_midnight = (minutes < 0) & (past_midnight <= _MINUTES_A_DAY / 2)
+    return np.where(passes_midnight, past_midnight, minutes)
 
 
 def usual_step_hours(times: Times) -> float | None:
     """The median length of a step, or None if the times do not give one."""
     if times.are_numbers or len(times.values) < 2:
         return None
-    return float(np.median(_step_lengths(times))) / 60 or None
+    hours = float(np.median(_step_lengths(times))) / 60
+    return hours if hours > 0 else None
 
 
 def _first_gap(timeline: Timeline) -> str | None:
