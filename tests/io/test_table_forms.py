@@ -202,3 +202,11 @@ def test_a_matpower_case_without_load_is_announced(tmp_path):
     fastrlf.write(FEEDER.replace(p_load_mw=0, q_load_mvar=0), tmp_path / "net.m")
     with pytest.warns(FastrlfWarning, match="no load was read"):
         fastrlf.read(tmp_path / "net.m")
+
+
+@pytest.mark.parametrize("title", ["bus", "Bus #", "BUS."])
+def test_a_column_of_buses_is_not_taken_for_microsiemens(title, tmp_path):
+    path = tmp_path / "lines.csv"
+    path.write_text(f"from,to,r_ohm,x_ohm,p_kw,q_kvar,{title}\n1,2,1,1,100,50,2\n")
+    with pytest.raises(InputError, match=f"the column '{title}' is not understood"):
+        fastrlf.read(path, base_kv=11, source=1)

@@ -88,8 +88,8 @@ def _meanings(kind: TableKind) -> dict[str, Meaning]:
 def recognise(header: Cell, kind: TableKind) -> Meaning | None:
     """The meaning of one header in a kind of table, or None if it is unknown."""
     key = squash(header)
-    if kind is TableKind.LINE and str(header).lower() == "bus":
-        return None  # and not B in µS
+    if kind is TableKind.LINE and key == "bus" and "bus" in str(header).lower():
+        return None  # the word, as in "Bus #", and not B in µS, as in "b_us"
     if key == "ratea" and not str(header).endswith((")", "]")):
         return Meaning("rating", None)  # MATPOWER's RATE_A is in MVA, but this may mean amperes
     return _meanings(kind).get(key)
