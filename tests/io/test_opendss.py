@@ -72,6 +72,8 @@ PARTS = {
         new load.h{k} phases=1 bus1=h{k}.1.2 kv=0.24 kw=30 vminpu=0.5 vmaxpu=1.5
     """),
     "source with its own negative sequence": "vsource.source.z1=[0.5 4] z2=[3 20] z0=[1 6]\n",
+    "growth": "set year=2\n",
+    "fixed Q": f"new load.q bus1=a kv=11 kw=500 kvar=200 model=6 {FREE}\nset loadmult=1.2\n",
     "settings": """
         set loadmult=1.3
         new load.off bus1=a kv=11 kw=900 enabled=no

@@ -110,8 +110,3 @@ def source_phase_kv(source: Engine) -> float:
     """The rated voltage from each phase of the active Vsource to earth."""
     phases = source.Phases()
     return source.BasekV() / (2 * math.sin(math.pi / phases) if phases > 1 else 1)
-
-
-def load_multiplier(engine: Engine) -> float:
-    """The factor on the power of the active load, in a snapshot."""
-    return engine.Solution.LoadMult() if engine.Loads.Status() == LoadStatus.VARIABLE else 1.0

@@ -17,7 +17,6 @@ from fastrlf.io.opendss.engine import (
     as_complex,
     bus_of,
     class_of,
-    load_multiplier,
     rebuild_matrices,
     short_name,
     source_phase_kv,
@@ -31,6 +30,7 @@ from fastrlf.io.opendss.equivalent.circuit import (
     Source,
 )
 from fastrlf.io.opendss.equivalent.transformers import add_transformer
+from fastrlf.io.opendss.powers import load_mva
 from fastrlf.network.matrices import ROOT_3
 
 _SWITCHABLE = ("line", "reactor", "transformer")  # an open one is kept, as an open branch
@@ -214,8 +214,7 @@ class _ElementReader:
     def _add_load(self, name: str) -> None:
         load = self._engine.Loads
         load.Name(short_name(name))
-        power_mva = complex(load.kW(), load.kvar()) * load_multiplier(self._engine) / 1e3
-        self._circuit.buses[self._buses()[0]].load_mva += power_mva
+        self._circuit.buses[self._buses()[0]].load_mva += load_mva(self._engine)
         if load.Model() != LoadModel.CONSTANT_IMPEDANCE:
             self._note_voltage_limits(name, load)
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from fastrlf.compiled.load_models import LoadModel
 from fastrlf.errors import InputError, UnsupportedError
-from fastrlf.io.opendss.classes import GENERATORS_OF_FIXED_Q, LOADS_OF_FIXED_Q, GeneratorModel
+from fastrlf.io.opendss.classes import GENERATORS_OF_FIXED_Q, GeneratorModel
 from fastrlf.io.opendss.engine import (
     Engine,
     Properties,
     admittances,
     bus_of,
     class_of,
-    load_multiplier,
     short_name,
     source_phase_kv,
 )
+from fastrlf.io.opendss.powers import leg_kv, load_mva, matrix_mva
 from fastrlf.io.opendss.unbalanced.nodes import Nodes, closed_conductors
 from fastrlf.network.builder import UnbalancedBuilder
 from fastrlf.network.matrices import ROOT_3
@@ -59,7 +59,6 @@ class DeviceReader:
         self._builder = builder
         self._nodes = nodes
         self._are_all_impedances = engine.Solution.LoadModel() == _ALL_AS_ADMITTANCES
-        self._loads_have_grown = engine.Solution.Year() != 0
 
     def add_source(self, name: str) -> None:
         first_nodes, second_nodes = self._nodes.of_terminals()
@@ -95,12 +94,7 @@ class DeviceReader:
         properties = Properties(self._engine, name)
         connection = self._connection(name, properties)
         model = load.Model()
-        stated_mva = complex(load.kW(), load.kvar()) / 1e3
-        if self._loads_have_grown and stated_mva:  # only its matrix shows by how much
-            factor = abs(self._drawn_by_matrix(connection)) / abs(stated_mva)
-        else:
-            factor = load_multiplier(self._engine)
-        q_factor = 1.0 if model in LOADS_OF_FIXED_Q else factor
+        power_mva = load_mva(self._engine)
         self._add_device(
             "load",
             short_name(name),
@@ -110,8 +104,8 @@ class DeviceReader:
             vlow_pu=properties["vlowpu"],
             zipv=tuple(load.ZipV()) if model == LoadModel.ZIP else CONSTANT_POWER_ZIPV,
             cvr=(load.CVRwatts(), load.CVRvars()),
-            p_load_mw=stated_mva.real * factor * connection.is_closed,
-            q_load_mvar=stated_mva.imag * q_factor * connection.is_closed,
+            p_load_mw=power_mva.real * connection.is_closed,
+            q_load_mvar=power_mva.imag * connection.is_closed,
         )
 
     def add_generator(self, name: str) -> None:
@@ -127,7 +121,7 @@ class DeviceReader:
         else:  # its matrix has the power after every multiplier, curve and limit
             is_lone_delta = connection.is_delta and len(connection.legs) == 1
             matrix_share = _MATRIX_SHARE_OF_LONE_DELTA if is_lone_delta else 1.0
-            power_mva = -self._drawn_by_matrix(connection) / matrix_share
+            power_mva = -matrix_mva(self._engine, properties) / matrix_share
 
         voltage_control = {}
         if model == GeneratorModel.CONSTANT_VOLTAGE:
@@ -172,15 +166,7 @@ class DeviceReader:
             legs = legs_of(nodes[:-1], is_delta, neutral=nodes[-1])
         if any(start == end for start, end in legs):
             raise InputError(f"{name} has a phase from a node to itself; correct its bus")
-        is_rated_between_phases = phases in (2, 3) and not is_delta
-        leg_kv = properties["kv"] / (ROOT_3 if is_rated_between_phases else 1)
-        return _Connection(legs, leg_kv, is_delta, closed[0])
-
-    def _drawn_by_matrix(self, connection: _Connection) -> complex:
-        """The MVA that the active device's matrix draws at rated voltage."""
-        y = admittances(self._element)
-        leg_siemens = -y[0, 1] if connection.is_delta else y[0, 0]
-        return leg_siemens.conjugate() * connection.leg_kv**2 * len(connection.legs)
+        return _Connection(legs, leg_kv(properties, phases), is_delta, closed[0])
 
     def _add_device(
         self,
