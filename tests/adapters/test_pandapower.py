@@ -340,3 +340,15 @@ def test_profiles_equal_a_loop_of_runpp():
     ]:
         with pytest.raises(fastrlf.InputError, match=message):
             solve_profiles(net, {key: frame})
+
+
+@pytest.mark.parametrize(("table", "column"), [("load", "in_service"), ("switch", "closed")])
+def test_an_element_without_a_state_is_not_taken_to_be_off(table, column):
+    net = pn.example_simple()
+    net[table][column] = net[table][column].astype(float)
+    net[table].loc[0, column] = np.nan
+    with pytest.raises(fastrlf.InputError, match=f"{table} 0: {column} is empty"):
+        runpp(net)
+    del net[table][column]
+    with pytest.raises(fastrlf.InputError, match=f"{table} has no column {column}"):
+        runpp(net)

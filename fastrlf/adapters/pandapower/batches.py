@@ -113,7 +113,7 @@ class Batch:
         """The power of a table's elements. P and Q each have an axis of steps if they vary."""
         tables = self._tables_with_steps(name)
         wiring = self.grid.wiring
-        is_on = tables[name].flag("in_service") & wiring.bus_is_on[wiring.nodes(name)]
+        is_on = tables[name].state("in_service") & wiring.bus_is_on[wiring.nodes(name)]
         return rated_power(tables, name, is_on)
 
     def stated_unit_mw(self) -> Floats:

@@ -200,7 +200,7 @@ class BranchTables:
 
         i_ka = columns.pop("i_ka")
         self._fill_currents_of_branch_switches(i_ka)
-        i_ka[..., ~table.flag("closed")] = 0
+        i_ka[..., ~table.state("closed")] = 0
         with np.errstate(divide="ignore", invalid="ignore"):
             loading = 100 * i_ka / table.number("in_ka")
         return {"i_ka": i_ka, "loading_percent": loading, **columns}

@@ -96,7 +96,7 @@ def runpp(
     passed = host.changed_settings(locals()) | kwargs
     with host.errors_as_pandapowers():
         tables = host.tables_of(net, passed)
-    if run_control and tables["controller"].flag("in_service").any():
+    if run_control and tables["controller"].state("in_service").any():
         optional("pandapower.control", "pandapower").run_control(net, **passed | {"run": runpp})
         return
 

@@ -94,7 +94,7 @@ def joined(groups: Sequence[BranchGroup]) -> Branches:
 def warming_factor(lines: Table) -> Floats:
     """The factor on each line's resistance at its temperature."""
     alpha = lines.number("alpha", 0 if "alpha" in lines else _COPPER_PER_KELVIN)
-    celsius = lines.required("temperature_degree_celsius", lines.flag("in_service"))
+    celsius = lines.required("temperature_degree_celsius", lines.state("in_service"))
     return 1 + alpha * (celsius - _RATED_CELSIUS)
 
 
@@ -102,7 +102,7 @@ def line_circuits(tables: Tables, base_ohm: Floats, zero_sequence: bool = False)
     """The table of lines. `base_ohm` is the base impedance at each one's from bus."""
     table = tables["line"]
     sequence = "0" if zero_sequence else ""
-    in_service = table.flag("in_service")
+    in_service = table.state("in_service")
     length_km = table.required("length_km", in_service)
     parallel = table.required("parallel", in_service, positive=True)
     r_ohm_per_km = table.required(f"r{sequence}_ohm_per_km", in_service)
@@ -123,7 +123,7 @@ def line_circuits(tables: Tables, base_ohm: Floats, zero_sequence: bool = False)
 def impedance_circuits(table: Table, base_mva: float, zero_sequence: bool = False) -> PiCircuit:
     """The table of impedances, whose values are per unit on each one's own `sn_mva`."""
     sequence = "0" if zero_sequence else ""
-    in_service = table.flag("in_service")
+    in_service = table.state("in_service")
     scale = base_mva / table.required("sn_mva", in_service, positive=True)
 
     def series(direction: str) -> Complexes:

@@ -50,7 +50,7 @@ class Curves(NamedTuple):
 
 def has_curve(table: Table) -> Booleans:
     """Which elements are in service and are meant to follow a curve."""
-    return table.flag("reactive_capability_curve") & table.flag("in_service")
+    return table.flag("reactive_capability_curve") & table.state("in_service")
 
 
 def curves_of(tables: Tables, table: Table) -> Curves:

@@ -71,7 +71,7 @@ class Dispatch:
         if name == "gen":
             return self._generator_columns(table)
         if name == "dcline":
-            self._report("the dispatch of {}", table, table.flag("in_service"))
+            self._report("the dispatch of {}", table, table.state("in_service"))
         return {"gen_q_min_mvar": units.q_min_mvar[rows], "gen_q_max_mvar": units.q_max_mvar[rows]}
 
     def _external_grid_columns(self, table: Table) -> GeneratorColumns:

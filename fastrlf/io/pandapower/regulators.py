@@ -60,7 +60,7 @@ def network_with_regulators(grid: Grid, unbalanced: bool) -> AnyNetwork:
 def _targets(grid: Grid) -> Iterator[_Target]:
     """The transformers of all controllers in service. Any that is not modelled is refused."""
     controllers = grid.tables["controller"]
-    for row in np.flatnonzero(controllers.flag("in_service")).tolist():
+    for row in np.flatnonzero(controllers.state("in_service")).tolist():
         control = controllers.cells("object")[row]
         label = controllers.label(row)
         kind = type(control).__name__
@@ -88,7 +88,7 @@ def _measured_node(grid: Grid, target: _Target) -> int:
 def _can_act(grid: Grid, target: _Target) -> bool:
     """pandapower moves no tap that is out of service, or whose voltage an external grid holds."""
     grid_nodes = grid.wiring.nodes("ext_grid")[grid.wiring.is_on("ext_grid")]
-    in_service = target.table.flag("in_service")[target.row]
+    in_service = target.table.state("in_service")[target.row]
     return in_service and _measured_node(grid, target) not in grid_nodes
 
 

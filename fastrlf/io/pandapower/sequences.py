@@ -100,7 +100,7 @@ def _connections(table: Table, winding_count: int) -> Array:
         if len(windings) == winding_count and not _WINDING_IN_GROUP.sub("", group):
             connections[:, row] = windings
             is_readable[row] = True
-    table.require(is_readable | ~table.flag("in_service"), "it needs a vector_group, such as Dyn")
+    table.require(is_readable | ~table.state("in_service"), "it needs a vector_group, such as Dyn")
     return connections
 
 
@@ -129,7 +129,7 @@ def _two_winding_zero(wiring: Wiring) -> Complexes:
     connections = _connections(table, 2)
     is_zigzag = connections == Connection.EARTHED_ZIGZAG
     has_neutral = is_zigzag | (connections == Connection.EARTHED_WYE)
-    is_earthed = has_neutral.any(axis=0) & table.flag("in_service")
+    is_earthed = has_neutral.any(axis=0) & table.state("in_service")
 
     z = _zero_sequence_leakage(wiring, is_earthed)
     hv_share = table.required("si0_hv_partial", is_earthed)

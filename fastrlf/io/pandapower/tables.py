@@ -88,10 +88,19 @@ class Table:
         return np.where(is_valid, values, 1.0)
 
     def flag(self, column: str, default: bool = False) -> Booleans:
-        """A column of true and false."""
+        """A column of true and false. The default is for a missing column and for empty cells."""
         if column in self and self.cells(column).dtype == bool:
             return self.cells(column)
         return self.number(column, default) != 0
+
+    def state(self, column: str) -> Booleans:
+        """A flag that every row must have, as a default would switch the element on or off."""
+        cells = self.cells(column)
+        if cells.dtype == bool:
+            return cells
+        values = self.number(column)
+        self.require(~np.isnan(values), f"{column} is empty; set it to True or False")
+        return values != 0
 
     def text(self, column: str) -> Array:
         """A column of strings, as objects. Whatever is no string becomes an empty one."""

@@ -25,7 +25,7 @@ class Taps(NamedTuple):
 
 def follows_table(table: Table) -> Booleans:
     """Which running transformers take their values from trafo_characteristic_table."""
-    return table.flag("tap_dependency_table") & table.flag("in_service")
+    return table.flag("tap_dependency_table") & table.state("in_service")
 
 
 def tabled_values(tables: Tables, table: Table, column: str) -> Floats:
@@ -62,7 +62,7 @@ def taps_of(tables: Tables, table: Table, changer: str, sides: Sequence[str]) ->
     if is_moved.any() or is_tabled.any():
         has_side = np.logical_or.reduce([taps.side == side for side in sides])
         is_idle = np.where(factor != 1, ~has_side, is_moved & ~is_tabled)
-        _warn_of_idle_taps(table, changer, is_idle & table.flag("in_service"))
+        _warn_of_idle_taps(table, changer, is_idle & table.state("in_service"))
     return taps
 
 

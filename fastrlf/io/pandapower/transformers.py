@@ -38,14 +38,14 @@ def _short_circuit_pu(tables: Tables, table: Table, infix: str) -> Complexes:
     """The leakage impedance per unit of the rating, from vk{infix}_percent and its real part."""
     size = _percent_at_tap(tables, table, f"vk{infix}_percent")
     real = _percent_at_tap(tables, table, f"vkr{infix}_percent")
-    is_faulty = (np.abs(real) > np.abs(size)) & table.flag("in_service")
+    is_faulty = (np.abs(real) > np.abs(size)) & table.state("in_service")
     table.require(~is_faulty, f"vk{infix}_percent is less than its real part")
     return with_real_part(size, real) / 100
 
 
 def _percent_at_tap(tables: Tables, table: Table, column: str) -> Floats:
     """A short-circuit voltage, which may depend on the tap position."""
-    stated = table.required(column, table.flag("in_service"))
+    stated = table.required(column, table.state("in_service"))
     is_tabled = follows_table(table)
     if is_tabled.any() and not column.startswith(("vk0", "vkr0")):  # the table has no such columns
         return np.where(is_tabled, tabled_values(tables, table, column), stated)
@@ -78,7 +78,7 @@ def _apply_tap(kv: Floats, shift_degree: Floats, winding: int, factor: Complexes
 
 def _by_side(table: Table, pattern: str, sides: tuple[str, ...]) -> Floats:
     """The (sides, transformers) values of a rating that each winding has."""
-    in_service = table.flag("in_service")
+    in_service = table.state("in_service")
     return np.array(
         [table.required(pattern.format(side), in_service, positive=True) for side in sides]
     )
@@ -87,7 +87,7 @@ def _by_side(table: Table, pattern: str, sides: tuple[str, ...]) -> Floats:
 def two_winding_pairs(tables: Tables, has_angles: bool) -> WindingPairs:
     """The table trafo. Without `has_angles`, only a tap can shift the phase."""
     table = tables["trafo"]
-    in_service = table.flag("in_service")
+    in_service = table.state("in_service")
     kv = _by_side(table, "vn_{}_kv", TWO_SIDES)
     rating_mva = table.required("sn_mva", in_service, positive=True)
     parallel = table.required("parallel", in_service, positive=True)

@@ -128,7 +128,7 @@ def _read_generators(wiring: Wiring, table: Table, units: Units, rows: slice) ->
 
 
 def _read_dc_lines(wiring: Wiring, table: Table, units: Units, rows: slice) -> None:
-    in_service = table.flag("in_service")
+    in_service = table.state("in_service")
     stated_mw = table.required("p_mw", in_service)
     sent_mw = np.abs(stated_mw)
     efficiency = 1 - table.required("loss_percent", in_service) / 100

@@ -41,7 +41,7 @@ def _refuse_equipment(tables: Tables) -> None:
 def _warn_of_reported_columns(tables: Tables, name: str) -> None:
     for column in sorted(fields.REPORTED_COLUMNS[name] & tables[name].all_columns):
         table = tables.with_all_columns(name)
-        is_set = table.flag(column) & table.flag("in_service")
+        is_set = table.flag(column) & table.state("in_service")
         if is_set.any():
             warn(
                 f"the {column} of {table.listing(is_set)} has no effect, as fastrlf does not "
@@ -58,7 +58,7 @@ def _warn_of_superseded_columns(table: Table) -> None:
             is_restated = table.text(successor) != ""
         else:
             is_restated = table.flag(successor)
-        is_lost = table.flag(column) & ~is_restated & table.flag("in_service")
+        is_lost = table.flag(column) & ~is_restated & table.state("in_service")
         if is_lost.any():
             warn(
                 f"the {column} of {table.listing(is_lost)} has no effect, as {successor} has "

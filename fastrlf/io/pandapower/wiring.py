@@ -51,7 +51,7 @@ class Wiring:
             raise InputError("the net has no buses")
         self.bus_ids = buses.ids
         self.bus_count = buses.size
-        self.bus_is_on = buses.flag("in_service")
+        self.bus_is_on = buses.state("in_service")
         self.kv = buses.required("vn_kv", self.bus_is_on, positive=True)
         self.leader = np.arange(buses.size)
         self.rows: dict[str, slice] = {}
@@ -85,7 +85,7 @@ class Wiring:
 
     def is_on(self, name: str) -> Booleans:
         """Which elements of a table are in service, at a bus that is."""
-        return self.tables[name].flag("in_service") & self.bus_is_on[self.nodes(name)]
+        return self.tables[name].state("in_service") & self.bus_is_on[self.nodes(name)]
 
     def base_ohm(self, nodes: Integers) -> Floats:
         """The impedance of 1 p.u. at some nodes."""
@@ -138,7 +138,7 @@ class Wiring:
         return BranchGroup(
             from_node,
             self.nodes("line", "to_bus"),
-            table.flag("in_service"),
+            table.state("in_service"),
             line_circuits(self.tables, self.base_ohm(from_node)),
             rate_ka=table.number("max_i_ka") * table.number("df") * table.number("parallel"),
         )
@@ -147,7 +147,7 @@ class Wiring:
         hv = self.nodes("trafo", "hv_bus")
         lv = self.nodes("trafo", "lv_bus")
         pairs = self.winding_pairs["trafo"] = two_winding_pairs(self.tables, self.has_angles)
-        return self._windings(pairs, hv, lv, table.flag("in_service"))
+        return self._windings(pairs, hv, lv, table.state("in_service"))
 
     def _three_winding_transformers(self, table: Table) -> BranchGroup:
         hv, mv, lv = (self.nodes("trafo3w", f"{side}_bus") for side in THREE_SIDES)
@@ -155,7 +155,7 @@ class Wiring:
         pairs = self.winding_pairs["trafo3w"] = three_winding_pairs(self.tables, self.has_angles)
         from_node = np.concatenate([hv, star, star])
         to_node = np.concatenate([star, mv, lv])
-        return self._windings(pairs, from_node, to_node, np.tile(table.flag("in_service"), 3))
+        return self._windings(pairs, from_node, to_node, np.tile(table.state("in_service"), 3))
 
     def _windings(
         self, pairs: WindingPairs, from_node: Integers, to_node: Integers, is_on: Booleans
@@ -177,7 +177,7 @@ class Wiring:
         return BranchGroup(
             self.nodes("impedance", "from_bus"),
             self.nodes("impedance", "to_bus"),
-            table.flag("in_service"),
+            table.state("in_service"),
             impedance_circuits(table, self.base_mva),
         )
 
@@ -195,7 +195,7 @@ class Wiring:
         rows = self.bus_switches = np.flatnonzero(table.cells("et") == BUS_SWITCH)
         from_node = self.nodes("switch")[rows]
         to_node = table.rows_in(self.tables["bus"], "element", rows)
-        is_on = table.flag("closed")[rows] & self.bus_is_on[from_node] & self.bus_is_on[to_node]
+        is_on = table.state("closed")[rows] & self.bus_is_on[from_node] & self.bus_is_on[to_node]
         is_on &= from_node != to_node
         r_over_x = self.tables.settings.switch_rx_ratio
         size = np.maximum(table.number("z_ohm", 0)[rows], 0) / self.base_ohm(from_node)
@@ -232,7 +232,7 @@ class Wiring:
         is_open = np.zeros((2, len(self.branches)), bool)
         if not switches.size:
             return is_open
-        opened = np.flatnonzero(~switches.flag("closed"))
+        opened = np.flatnonzero(~switches.state("closed"))
         kinds = switches.cells("et")[opened]
         is_understood = np.ones(switches.size, bool)
         is_understood[opened] = kinds == BUS_SWITCH
