@@ -11,7 +11,7 @@ import numpy as np
 
 from fastrlf import checks
 from fastrlf.adapters.pandapower import host
-from fastrlf.adapters.pandapower.engine import supplied_nodes
+from fastrlf.adapters.pandapower.solver_calls import supplied_nodes
 from fastrlf.compiled.types import Array, Floats, Integers
 from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.io.pandapower.balanced import balanced_network, host_network
@@ -172,7 +172,7 @@ class Batch:
         return _Term(changes_mw[:, rows], units.node[rows], -np.ones(len(rows)))
 
     def solve(self, options: host.Keywords, warns: bool) -> dict[str, Array]:
-        """The outputs of `solve_batch` by their names. `warns` is of unsupplied buses."""
+        """The outputs of `solve_batch` by their names. With `warns`, a lost load is told."""
         p_load_mw, q_load_mvar = self.loads()
         arguments = {"p_load_mw": p_load_mw, "q_load_mvar": q_load_mvar, "source_vm_pu": None}
         if ("ext_grid", "vm_pu") in self._profiles:
@@ -209,13 +209,17 @@ class Batches:
         statuses = {key: profile for key, profile in profiles.items() if key[1] == "in_service"}
         ever_on = _overrides(tables, statuses, lambda values: values.max(axis=0))
         self.whole_grid = Grid(tables.with_overrides(ever_on))
-        self._shaping: dict[ColumnKey, Profile] = {}
-        self._others: dict[ColumnKey, Profile] = {}
+        self._shaping: dict[ColumnKey, Profile] = {}  # these change the network
+        self._loading: dict[ColumnKey, Profile] = {}  # these only its loads and source voltages
         for key, profile in profiles.items():
-            (self._others if self._leaves_network(*key) else self._shaping)[key] = profile
+            if self._keeps_network(*key):
+                self._loading[key] = profile
+            else:
+                self._shaping[key] = profile
         self.is_single = not self._shaping
 
     def network_of(self, grid: Grid) -> Network:
+        """The network on which the batches of one shape are solved."""
         if self._as_host:
             return host_network(grid)
         return balanced_network(grid, dispatches_elements=False)
@@ -223,15 +227,15 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Integers, Batch]]:
         whole = self.whole_grid
         if self.is_single:
-            batch = Batch(whole, self.network_of(whole), self._others, self._step_count)
+            batch = Batch(whole, self.network_of(whole), self._loading, self._step_count)
             yield np.arange(self._step_count), batch
             return
         for steps in self._steps_by_shape():
             first_step = {key: profile.at(steps[0]) for key, profile in self._shaping.items()}
             tables = whole.tables.with_overrides(_overrides(whole.tables, first_step))
             grid = Grid(tables, whole.generator_units)
-            others = {key: profile.at(steps) for key, profile in self._others.items()}
-            yield steps, Batch(grid, self.network_of(grid), others, len(steps))
+            loading = {key: profile.at(steps) for key, profile in self._loading.items()}
+            yield steps, Batch(grid, self.network_of(grid), loading, len(steps))
 
     def _steps_by_shape(self) -> list[Integers]:
         """The steps, grouped by the values of the profiles that shape the network."""
@@ -239,7 +243,7 @@ class Batches:
         _, shapes, counts = np.unique(values, axis=0, return_inverse=True, return_counts=True)
         return np.split(shapes.ravel().argsort(kind="stable"), np.cumsum(counts)[:-1])
 
-    def _leaves_network(self, name: str, column: str) -> bool:
+    def _keeps_network(self, name: str, column: str) -> bool:
         """Whether a profile can be solved as loads or source voltages of the same network."""
         grid = self.whole_grid
         units = grid.units
@@ -253,9 +257,10 @@ class Batches:
         if name == "gen":
             is_at_source = units.is_at_source[units.rows["gen"]].any()
             return column in ("p_mw", "scaling") and grid.zip_shares is None and not is_at_source
-        return name in _LOAD_TABLES and self._leaves_zip_shares(name, column)
+        return name in _LOAD_TABLES and self._keeps_zip_shares(name, column)
 
-    def _leaves_zip_shares(self, name: str, column: str) -> bool:
+    def _keeps_zip_shares(self, name: str, column: str) -> bool:
+        """Whether the ZIP shares of every bus stay the same through the steps of a profile."""
         grid = self.whole_grid
         if grid.zip_shares is None:
             return True

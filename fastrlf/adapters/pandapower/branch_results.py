@@ -8,8 +8,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from fastrlf.adapters.pandapower.generator_shares import Solution
 from fastrlf.adapters.pandapower.host import ResultColumns
-from fastrlf.adapters.pandapower.sharing import Solution
 from fastrlf.compiled.types import Floats
 from fastrlf.io.pandapower.branches import warming_factor
 from fastrlf.io.pandapower.transformers import THREE_SIDES, TWO_SIDES

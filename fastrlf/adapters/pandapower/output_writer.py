@@ -9,9 +9,9 @@ import numpy as np
 
 from fastrlf.adapters.pandapower import host
 from fastrlf.adapters.pandapower.batches import Batch, Profiles, whole_column
-from fastrlf.adapters.pandapower.engine import options_of
+from fastrlf.adapters.pandapower.generator_shares import Solution, generated_at_buses, unit_powers
 from fastrlf.adapters.pandapower.results import RESULT_TABLES, ResultTables
-from fastrlf.adapters.pandapower.sharing import Solution, generated_at_buses, unit_powers
+from fastrlf.adapters.pandapower.solver_calls import options_of
 from fastrlf.compiled.types import CONVERGED, Booleans, Floats, Integers
 from fastrlf.io.pandapower.injections import Power
 from fastrlf.io.pandapower.tables import HostObject, Net, Tables

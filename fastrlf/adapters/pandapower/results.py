@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from fastrlf.adapters.pandapower.branch_results import BranchTables, with_infix
+from fastrlf.adapters.pandapower.generator_shares import Solution, sum_by
 from fastrlf.adapters.pandapower.host import ResultColumns, values_of
-from fastrlf.adapters.pandapower.sharing import Solution, sum_by
 from fastrlf.compiled.types import Floats
 from fastrlf.io.pandapower.grid import Grid
 from fastrlf.io.pandapower.injections import SIGNS, Power

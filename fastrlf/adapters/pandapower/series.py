@@ -11,7 +11,7 @@ from fastrlf.compiled.types import Booleans
 from fastrlf.errors import optional
 from fastrlf.io.pandapower.tables import HostObject, Net, Tables
 
-_loop = optional("pandapower.timeseries.run_time_series", "pandapower")
+_host_series = optional("pandapower.timeseries.run_time_series", "pandapower")
 
 State = dict[str, HostObject]  # what pandapower's `init_time_series` gives its loop
 
@@ -36,7 +36,9 @@ def run_timeseries(
     host.tables_of(net, kwargs)  # refuses a faulty call before anything is changed
     run = kwargs.pop("run", runpp)
     arguments = kwargs | {"run": _run_step if run is runpp else run}
-    state = _loop.init_time_series(net, time_steps, continue_on_divergence, verbose, **arguments)
+    state = _host_series.init_time_series(
+        net, time_steps, continue_on_divergence, verbose, **arguments
+    )
     try:
         tables = host.tables_of(net, kwargs)
         profiles = _profiles_for_batches(tables, state, kwargs) if run is runpp else {}
@@ -105,8 +107,8 @@ def _log_all_steps(tables: Tables, profiles: Profiles, step_count: int) -> Boole
 def _run_in_steps(net: Net, state: State, check_controllers: bool, options: host.Keywords) -> None:
     net["_ppc"] = None  # nothing of an earlier run may be reused
     if check_controllers:
-        _loop.control_diagnostic(net)
-    _loop.run_loop(net, state, **{"output_writer_fct": _log_step, **options})
+        _host_series.control_diagnostic(net)
+    _host_series.run_loop(net, state, **{"output_writer_fct": _log_step, **options})
 
 
 def _run_step(net: Net, **options: HostObject) -> None:

@@ -5,10 +5,14 @@ import time
 import numpy as np
 
 from fastrlf.adapters.pandapower import host
-from fastrlf.adapters.pandapower.engine import options_of, supplied_nodes
-from fastrlf.adapters.pandapower.internals import StoredCase, store_options, store_start_voltage
+from fastrlf.adapters.pandapower.distributed_slack import DistributedSlack
+from fastrlf.adapters.pandapower.private_entries import (
+    StoredCase,
+    store_options,
+    store_start_voltage,
+)
 from fastrlf.adapters.pandapower.results import RESULT_TABLES, ResultTables
-from fastrlf.adapters.pandapower.slack import DistributedSlack
+from fastrlf.adapters.pandapower.solver_calls import options_of, supplied_nodes
 from fastrlf.adapters.pandapower.solving import solve_as_host
 from fastrlf.errors import UnsupportedError, optional, warn
 from fastrlf.io.pandapower.balanced import balanced_network, warn_of_enforced_limits

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.adapters.pandapower.engine import options_of, solve_quietly
-from fastrlf.adapters.pandapower.sharing import generated_at_buses, unit_powers
-from fastrlf.adapters.pandapower.slack import DistributedSlack
+from fastrlf.adapters.pandapower.distributed_slack import DistributedSlack
+from fastrlf.adapters.pandapower.generator_shares import generated_at_buses, unit_powers
+from fastrlf.adapters.pandapower.solver_calls import options_of, solve_quietly
 from fastrlf.compiled.types import Booleans, Floats
 from fastrlf.io.pandapower.balanced import host_network
 from fastrlf.io.pandapower.grid import Grid

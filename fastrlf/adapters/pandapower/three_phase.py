@@ -1,8 +1,8 @@
 """The drop-in `runpp_3ph`."""
 
 from fastrlf.adapters.pandapower import host
-from fastrlf.adapters.pandapower.engine import options_of, solve_quietly
 from fastrlf.adapters.pandapower.phase_results import PHASE_TABLES, Columns, phase_tables
+from fastrlf.adapters.pandapower.solver_calls import options_of, solve_quietly
 from fastrlf.errors import UnsupportedError
 from fastrlf.io.pandapower.grid import Grid
 from fastrlf.io.pandapower.tables import HostObject, Net, Tables

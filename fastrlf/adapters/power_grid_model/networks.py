@@ -42,7 +42,7 @@ class GridNetwork:
         self.symmetric = symmetric
         self.network: AnyNetwork | None = None
         self.is_live: Booleans = np.zeros(len(grid.kv), bool)
-        self.load_rows = load_buses(grid).of_powers if symmetric else load_rows(grid)
+        self.load_rows = load_buses(grid).power_buses if symmetric else load_rows(grid)
         if not len(grid.source_rows):
             return
         if symmetric:

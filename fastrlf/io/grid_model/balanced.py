@@ -25,7 +25,7 @@ class LoadBuses(NamedTuple):
 
     nodes: Integers  # of each bus
     types: Integers  # of each bus
-    of_powers: dict[str, Integers]  # by component, the bus of each power that it states
+    power_buses: dict[str, Integers]  # by component, the bus of each power that it states
 
 
 def load_buses(grid: Grid) -> LoadBuses:
@@ -42,11 +42,11 @@ def load_buses(grid: Grid) -> LoadBuses:
     nodes = np.append(np.arange(grid.node_count), pair_nodes[is_further])
     types = np.full(len(nodes), LoadType.CONSTANT_POWER)
     types[pair_buses] = pair_types
-    of_powers = {
+    power_buses = {
         name: pair_buses[pairs.searchsorted(codes)].repeat(powers_per_element(name))
         for name, codes in pair_codes.items()
     }
-    return LoadBuses(nodes, types, of_powers)
+    return LoadBuses(nodes, types, power_buses)
 
 
 class _Wiring:
@@ -147,6 +147,6 @@ def _branch_values(grid: Grid, as_in_host: bool) -> Complexes:
 
 
 def _bus_demands(grid: Grid, buses: LoadBuses, power: str) -> Floats:
-    positions = np.concatenate([buses.of_powers[name] for name in DEMAND_SIGNS])
+    positions = np.concatenate([buses.power_buses[name] for name in DEMAND_SIGNS])
     demands = np.concatenate([grid.demands(name, power) for name in DEMAND_SIGNS])
     return np.bincount(positions, demands, len(buses.nodes)).astype(float)

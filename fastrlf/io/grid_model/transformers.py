@@ -47,7 +47,7 @@ class _Units(NamedTuple):
 
 
 def transformer_sections(transformers: Component, kv: Floats, frequency_hz: float) -> Sections:
-    """`kv` has the rated voltages of the nodes, as (2, transformers)."""
+    """The sections of two-winding transformers. `kv` is (2, transformers), of their nodes."""
     mva = transformers.need("sn", positive=True) / 1e6
     sides = ("from", "to")
     windings = np.array([transformers.need_code(f"winding_{side}", len(Winding)) for side in sides])
@@ -169,7 +169,7 @@ def _grounding_ohm(transformers: Component, side: str) -> Complexes:
 
 
 def _core_mva(transformers: Component, mva: Floats, sequence: str = "") -> Complexes:
-    """From the no-load test. A sequence without its own values takes the positive one's."""
+    """The core's admittance from the no-load test. A sequence defaults to the positive one."""
     current = transformers.get(f"i0{sequence}", transformers.need("i0"))
     loss_watts = transformers.get(f"p0{sequence}", transformers.need("p0"))
     return with_real_part(current * mva, loss_watts / 1e6).conj()
@@ -226,6 +226,7 @@ def _zero_sequence(
             [1 / (_ZIGZAG_ZERO_SEQUENCE * z), faces_delta / z + y_core],
         )
         y_to_earth = y_inside / (1 + y_inside * grounding[side]) / turns_squared[side]
-        floats = (y_inside == 0) & ~passes
-        matrices[:, side, side] += y_to_earth + floats * _TRACE_OF_EARTH * units.mva / units.uk
+        is_floating = (y_inside == 0) & ~passes
+        trace = is_floating * _TRACE_OF_EARTH * units.mva / units.uk
+        matrices[:, side, side] += y_to_earth + trace
     return matrices

@@ -27,7 +27,7 @@ class Range(NamedTuple):
     low: Floats
     high: Floats
 
-    def freed(self, is_controllable: Booleans | bool) -> "Range":
+    def with_far_limits(self, is_controllable: Booleans | bool) -> "Range":
         """The same, with a far limit for each controllable element that has none."""
         lacks_limits = np.isinf(self.low) & np.isinf(self.high)
         return Range(np.where(lacks_limits & is_controllable, -NO_LIMIT, self.low), self.high)
@@ -76,7 +76,7 @@ class Dispatch:
 
     def _external_grid_columns(self, table: Table) -> GeneratorColumns:
         is_second_at_its_bus = ~np.isin(np.arange(table.size), self._grid.units.sources)
-        p = _stated_range(table, "p_mw").freed(is_second_at_its_bus)
+        p = _stated_range(table, "p_mw").with_far_limits(is_second_at_its_bus)
         return _range_columns(p, _stated_range(table, "q_mvar")) | self._costs.columns(table)
 
     def _generator_columns(self, table: Table) -> GeneratorColumns:
@@ -99,7 +99,7 @@ class Dispatch:
         is_source = np.isin(np.arange(rows.start, rows.stop), units.sources)
         # Generators are controllable by default, so only a table with limits is meant for dispatch.
         has_limits = "min_p_mw" in table and "max_p_mw" in table
-        stated = _stated_range(table, "p_mw").freed((is_slack | has_limits) & ~is_source)
+        stated = _stated_range(table, "p_mw").with_far_limits((is_slack | has_limits) & ~is_source)
         # Without a range, a slack would take the balance.
         fixed_low = np.where(is_slack, units.p_mw[rows], -np.inf)
         fixed_high = np.where(is_slack, units.p_mw[rows], np.inf)
@@ -126,8 +126,8 @@ class Dispatch:
     def flexible_columns(self, name: str, is_flexible: Booleans) -> GeneratorColumns:
         """The columns for all elements of such a table. Only those of the flexible ones count."""
         table = self._grid.tables[name]
-        p = _stated_range(table, "p_mw").freed(True)
-        q = _stated_range(table, "q_mvar").freed(True)
+        p = _stated_range(table, "p_mw").with_far_limits(True)
+        q = _stated_range(table, "q_mvar").with_far_limits(True)
         curves = self._curves(table, is_flexible) if name == "sgen" else {}
         if curves:
             q = _widened_to_curves(q, curves)

@@ -103,8 +103,8 @@ def voltage_levels_kv(buses: Buses, lines: Table, default_kv: float | None) -> F
     if "kv" in lines:
         line_kv = lines.values("kv", 0.0)
         for ends in (buses.start, buses.end):
-            is_news = (kv[ends] == 0) & (line_kv != 0)
-            kv[ends[is_news]] = line_kv[is_news]
+            takes_line_kv = (kv[ends] == 0) & (line_kv != 0)
+            kv[ends[takes_line_kv]] = line_kv[takes_line_kv]
             lines.require((kv[ends] == line_kv) | (line_kv == 0), "kv", "differs from its buses'")
     if default_kv is None:
         return kv

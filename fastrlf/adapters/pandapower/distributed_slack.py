@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastrlf.adapters.pandapower.engine import solve_quietly, supplied_nodes
+from fastrlf.adapters.pandapower.solver_calls import solve_quietly, supplied_nodes
 from fastrlf.compiled.types import Booleans, Floats
 from fastrlf.errors import ConvergenceError, InputError, UnsupportedError
 from fastrlf.io.pandapower.grid import Grid
