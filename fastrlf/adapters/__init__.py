@@ -1,1 +1,1 @@
-"""Drop-in replacements for the load flows of pandapower and PYPOWER."""
+"""Drop-in replacements for the load flows of pandapower, power-grid-model and PYPOWER."""

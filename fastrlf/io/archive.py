@@ -22,7 +22,7 @@ from fastrlf.network.controls import Control, as_record, from_record
 from fastrlf.network.internal import AnyNetwork, columns_of, from_columns
 from fastrlf.network.schema import BALANCED, UNBALANCED
 
-FORMAT = 3  # format 1 is that of the other files, and of the first pickles
+FORMAT = 3  # archives begin with 2, as format 1 had only tables, .m files and pickles
 
 _SCHEMAS = {"balanced": BALANCED, "unbalanced": UNBALANCED}
 # The arguments of each kind of network that go into the header as they are.
@@ -73,7 +73,7 @@ def write_archive(net: AnyNetwork, path: Path) -> None:
 
 
 def _control_record(control: Control) -> Mapping[str, object]:
-    """Only a built-in control is stored. A subclass would come back without its own behaviour."""
+    """A built-in control as plain data. A subclass is refused: it would lose its behaviour."""
     kind: type = type(control)
     base_class: object = Control
     if kind is base_class or kind is not getattr(fastrlf.network, kind.__name__, None):
@@ -152,5 +152,6 @@ def _element_count(arrays: Mapping[str, StoredArray]) -> int:
     count = 0
     for table in schema.leading:
         lengths = [arrays[name].row_count for name in schema.columns_of(table) if name in arrays]
-        count += min(lengths) if len(lengths) > 1 else 0
+        if len(lengths) > 1:  # or one huge array would vouch for its own size
+            count += min(lengths)
     return count

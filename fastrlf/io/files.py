@@ -191,3 +191,8 @@ def _move_into_place(partial: Path, target: Path) -> None:
     except OSError:
         target.mkdir(permissions)
         raise
+
+
+def on_one_line(text: str) -> str:
+    """A text with one space in place of each run of white space, line ends included."""
+    return " ".join(text.split())

@@ -23,7 +23,9 @@ def check_plausible(net: Network, file: str, is_tables: bool) -> None:
 def _too_many_sources(net: Network) -> str | None:
     bus_count = len(net.bus_ids)
     source_count = np.count_nonzero(places(net).source < bus_count)  # the others are at junctions
-    if source_count > max(bus_count / 2, 2) or source_count == bus_count > 1:
+    most_are_sources = source_count > max(bus_count / 2, 2)  # a small feeder may well have two
+    all_are_sources = source_count == bus_count and bus_count > 1
+    if most_are_sources or all_are_sources:
         return (
             f"{source_count:,} of the {bus_count:,} buses are sources; check the types of the buses"
         )

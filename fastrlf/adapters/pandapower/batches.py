@@ -210,10 +210,10 @@ class Batches:
         ever_on = _overrides(tables, statuses, lambda values: values.max(axis=0))
         self.whole_grid = Grid(tables.with_overrides(ever_on))
         self._shaping: dict[ColumnKey, Profile] = {}  # these change the network
-        self._loading: dict[ColumnKey, Profile] = {}  # these only its loads and source voltages
+        self._injecting: dict[ColumnKey, Profile] = {}  # these only its loads and source voltages
         for key, profile in profiles.items():
             if self._keeps_network(*key):
-                self._loading[key] = profile
+                self._injecting[key] = profile
             else:
                 self._shaping[key] = profile
         self.is_single = not self._shaping
@@ -227,15 +227,15 @@ class Batches:
     def __iter__(self) -> Iterator[tuple[Integers, Batch]]:
         whole = self.whole_grid
         if self.is_single:
-            batch = Batch(whole, self.network_of(whole), self._loading, self._step_count)
+            batch = Batch(whole, self.network_of(whole), self._injecting, self._step_count)
             yield np.arange(self._step_count), batch
             return
         for steps in self._steps_by_shape():
             first_step = {key: profile.at(steps[0]) for key, profile in self._shaping.items()}
             tables = whole.tables.with_overrides(_overrides(whole.tables, first_step))
             grid = Grid(tables, whole.generator_units)
-            loading = {key: profile.at(steps) for key, profile in self._loading.items()}
-            yield steps, Batch(grid, self.network_of(grid), loading, len(steps))
+            injecting = {key: profile.at(steps) for key, profile in self._injecting.items()}
+            yield steps, Batch(grid, self.network_of(grid), injecting, len(steps))
 
     def _steps_by_shape(self) -> list[Integers]:
         """The steps, grouped by the values of the profiles that shape the network."""

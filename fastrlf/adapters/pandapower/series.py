@@ -52,7 +52,7 @@ def run_timeseries(
 
 
 def _controllers(state: State) -> list[HostObject]:
-    """Those in service, in the order in which they act."""
+    """The controllers in service, in the order in which they act."""
     return [controller for level in state["controller_order"] for controller, _ in level]
 
 

@@ -2,22 +2,21 @@
 
 import numpy as np
 
+from fastrlf.adapters.tolerance import solver_tol
 from fastrlf.compiled.types import Booleans
 from fastrlf.io.pandapower.injections import Power
 from fastrlf.io.pandapower.settings import Settings
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork
-from fastrlf.options import DEFAULT, Options, checked_options
+from fastrlf.options import Options, checked_options
 from fastrlf.result import Result
 from fastrlf.solving.dispatch import reach_of
 from fastrlf.solving.single import solve_checked
 
-_FINEST_TOL = 1e-10  # rounding can keep a large net from meeting a finer one
-
 
 def options_of(settings: Settings) -> Options:
-    """The solver's options. The tolerance is never looser than fastrlf's default."""
-    tol = max(min(settings.tolerance_mva, DEFAULT.tol), _FINEST_TOL)
+    """fastrlf's options for pandapower's."""
+    tol = solver_tol(settings.tolerance_mva)
     max_iter = None if settings.max_iteration == "auto" else settings.max_iteration
     return checked_options(tol=tol, max_iter=max_iter)
 

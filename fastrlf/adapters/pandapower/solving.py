@@ -52,7 +52,8 @@ def solve_as_host(grid: Grid) -> Solved:
             return Solved(result, Power(p_mw, q_mvar), iterations)
 
         is_at_limit |= breaks_limit
-        limit_mvar[breaks_limit] = q_mvar[breaks_limit] = allowed_mvar[breaks_limit]
+        limit_mvar[breaks_limit] = allowed_mvar[breaks_limit]
+        q_mvar[breaks_limit] = allowed_mvar[breaks_limit]
         network = _with_limited_units(grid, unlimited, is_at_limit, q_mvar)
 
 

@@ -26,7 +26,7 @@ _BATCHES_A_THREAD = 4  # as one batch, so that starting the threads pays
 
 
 class Calculation:
-    """After `fill`, `errors` has the error of each scenario that failed."""
+    """Solves all scenarios of one call. After `fill`, `errors` has each failed one's error."""
 
     def __init__(
         self, networks: Networks, updates: Updates, symmetric: bool, options: SolverOptions

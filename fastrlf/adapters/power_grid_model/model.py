@@ -141,11 +141,11 @@ class PowerGridModel:
         return product([updates_of(self._dataset, batch) for batch in batches])
 
     def calculate_state_estimation(self, **_: object) -> None:
-        """Refused."""
+        """Raise an error, as fastrlf has no state estimation."""
         _refuse("state estimation")
 
     def calculate_short_circuit(self, **_: object) -> None:
-        """Refused."""
+        """Raise an error, as fastrlf calculates no short circuits."""
         _refuse("short circuit calculation")
 
 

@@ -74,7 +74,8 @@ class GridNetwork:
         """
         assert isinstance(self.network, UnbalancedNetwork)
         entries = nodal_of(self.network).circuit.wiring.actual
-        return 3 * entries[: 36 * self.grid.branch_count].reshape(-1, 6, 6)[branches]
+        of_branches = entries[: 6 * 6 * self.grid.branch_count]  # those of the shunts follow
+        return 3 * of_branches.reshape(-1, 6, 6)[branches]
 
 
 class Networks:
@@ -112,5 +113,6 @@ class Networks:
             kept = len(self._cache)
             if kept >= _MOST_NETWORKS or kept * grid.node_count > _MOST_NODES:
                 self._cache = {}
-            network = self._cache[symmetric, setting] = GridNetwork(grid, symmetric)
+            network = GridNetwork(grid, symmetric)
+            self._cache[symmetric, setting] = network
         return network

@@ -119,7 +119,7 @@ class SolvedBatch:
 
     @cached_property
     def vm_pu(self) -> Floats:
-        """Of each node, and 0 where no source reaches."""
+        """The voltage of each node, and 0 where no source reaches."""
         return self._at_nodes("vm_pu")
 
     @cached_property
@@ -143,7 +143,7 @@ class SolvedBatch:
         return vm_pu * np.exp(1j * np.radians(va_degree))
 
     def terminal_flows(self, branches: Integers, end: int) -> TerminalFlows:
-        """`end` is 0 for the from end and 1 for the to end."""
+        """The flows into some branches at their from end, 0, or at their to end, 1."""
         is_live = self.grid_network.is_live[self.grid.ends[end, branches]]
         is_on = is_live & self.grid.closed[end, branches]
         if not self.has_source:
@@ -153,7 +153,7 @@ class SolvedBatch:
             side = ("from", "to")[end]
             p_mw = self._results[f"p_{side}_mw"]
             return TerminalFlows(p_mw, self._results[f"q_{side}_mvar"], branches, is_on)
-        conductors = 6 * branches + 3 * end
+        conductors = 6 * branches + 3 * end  # a branch has three at each end
         return TerminalFlows(self._results["p_mw"], self._results["q_mvar"], conductors, is_on)
 
     def supplied_mva(self, sources: Integers) -> Complexes:

@@ -121,7 +121,7 @@ def _entries(name: str, table: HostObject) -> _Entries:
 
 
 def _stated_columns(name: str, entries: _Entries) -> dict[str, Floats]:
-    """As floats. Row-based updates mostly leave their codes unset, which is cheap to see first."""
+    """The columns as floats, less those of codes that are all unset, as most are in records."""
     return {
         attribute: as_floats(name, attribute, values)
         for attribute, values in entries.columns.items()
@@ -250,7 +250,7 @@ def set_point_errors(dataset: Dataset, updates: Updates) -> dict[int, DatasetErr
 
 
 def _lacks_set_point(dataset: Dataset, updates: Updates, key: Key) -> Booleans | None:
-    """(scenarios, elements), or None if it is plain that none does."""
+    """(scenarios, elements): which are on without a valid value. None if plainly none is."""
     name, attribute = key
     if name not in dataset:
         return None

@@ -12,12 +12,11 @@ from fastrlf.adapters.pypower.cases import (
     store_solution,
 )
 from fastrlf.adapters.pypower.outputs import Outputs
+from fastrlf.adapters.tolerance import solver_tol
 from fastrlf.errors import UnsupportedError
-from fastrlf.options import DEFAULT, Options, checked_options
+from fastrlf.options import Options, checked_options
 from fastrlf.solving.dispatch import inputs_of
 from fastrlf.solving.single import solve_checked
-
-_FINEST_TOL = 1e-10  # rounding can keep a large case from meeting a finer one
 
 
 def runpf(
@@ -51,14 +50,14 @@ def runpf(
 
 
 def _solver_options(options: HostDict) -> Options:
-    """fastrlf's options for PYPOWER's. The tolerance is never looser than fastrlf's default."""
+    """fastrlf's options for PYPOWER's."""
     if options["PF_DC"]:
         raise UnsupportedError("PF_DC asks for a DC load flow, which fastrlf does not offer")
     if options["ENFORCE_Q_LIMS"] not in (0, 1):
         raise UnsupportedError("ENFORCE_Q_LIMS=2 (one limit at a time) is not supported; use 1")
     is_default_limit = options["PF_MAX_IT"] == pypower().ppoption()["PF_MAX_IT"]
     checked = checked_options(
-        tol=max(min(options["PF_TOL"], DEFAULT.tol), _FINEST_TOL),
+        tol=solver_tol(options["PF_TOL"]),
         max_iter=None if is_default_limit else options["PF_MAX_IT"],
     )
     # PYPOWER never lets a generator leave a limit that it has reached.

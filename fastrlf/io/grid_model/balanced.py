@@ -21,7 +21,10 @@ from fastrlf.network import Network
 
 
 class LoadBuses(NamedTuple):
-    """A bus has one load type. So each further type at a node gets a bus that is tied to it."""
+    """The buses of the loads and generators.
+
+    A bus has one load type. So each further type at a node gets a bus that is tied to it.
+    """
 
     nodes: Integers  # of each bus
     types: Integers  # of each bus
@@ -36,7 +39,7 @@ def load_buses(grid: Grid) -> LoadBuses:
     }
     pairs = np.unique(np.concatenate(list(pair_codes.values())))  # of a node and a type
     pair_nodes, pair_types = np.divmod(pairs, type_count)
-    is_further = np.diff(pair_nodes, prepend=-1) == 0
+    is_further = np.diff(pair_nodes, prepend=-1) == 0  # not the first type at its node
     pair_buses = np.where(is_further, grid.node_count + np.cumsum(is_further) - 1, pair_nodes)
 
     nodes = np.append(np.arange(grid.node_count), pair_nodes[is_further])
@@ -84,7 +87,10 @@ class _Wiring:
 
 
 def balanced_network(grid: Grid, as_in_host: bool = False) -> Network:
-    """`as_in_host` keeps the host's own positive sequence of an asym_line, which is not exact."""
+    """The positive sequence of a grid.
+
+    `as_in_host` keeps power-grid-model's own values for an asym_line, which are not exact.
+    """
     sources = grid.sources
     buses = load_buses(grid)
     wiring = _Wiring(grid, buses)

@@ -173,6 +173,7 @@ class Component:
     def rows_of(self, ids: Array) -> Integers:
         """The row of each id, or `NO_ROW` for one that no element has."""
         order = self.ids.argsort(kind="stable")
+        # An id above all others is sorted past the end, so each array gets one more entry.
         nearest = np.append(order, NO_ROW)[self.ids[order].searchsorted(ids)]
         return np.where(np.append(self.ids, 0)[nearest] == ids, nearest, NO_ROW)
 

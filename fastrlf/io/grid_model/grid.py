@@ -202,7 +202,7 @@ class Grid:
         return in_phases(zero, positive, positive)
 
     def shunt_admittances(self, sequence: int) -> Complexes:
-        """Of each shunt in the sequence 0 or 1. One that is off has none."""
+        """The admittance of each shunt in the sequence 0 or 1. One that is off has none."""
         shunts = self.dataset["shunt"]
         siemens = shunts.need(f"g{sequence}") + 1j * shunts.need(f"b{sequence}")
         return siemens * self.kv[self.nodes_of["shunt"]] ** 2 * self.is_on["shunt"]

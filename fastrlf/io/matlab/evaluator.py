@@ -50,7 +50,8 @@ def evaluate(text: str) -> tuple[Struct | None, Struct]:
 
 def _case_of_version_1(outputs: Sequence[str], variables: Struct) -> Struct:
     """In this format the function returns its matrices one by one, under any names."""
-    further = ("gencost",) if len(outputs) == 5 else ("areas", "gencost")
+    has_costs_alone = len(outputs) == len(_VERSION_1_MATRICES) + 1
+    further = ("gencost",) if has_costs_alone else ("areas", "gencost")
     pairs = zip((*_VERSION_1_MATRICES, *further), outputs, strict=False)
     case = {field: variables[output] for field, output in pairs if output in variables}
     return case | {"version": "1"}
@@ -159,7 +160,7 @@ class _Evaluator:
         return bool(array.size and array.all())
 
     def _command(self, word: str, arguments: Sequence[str]) -> None:
-        """The others, such as `clc`, only change what MATLAB shows."""
+        """Carry out a command. One such as `clc` only changes what MATLAB shows, and is passed."""
         if word == "return":
             self._has_returned = True
         elif word == "define_constants":
@@ -172,7 +173,7 @@ class _Evaluator:
                 self.variables.pop(name, None)
 
     def _unpack(self, names: Sequence[str], source: Expression) -> None:
-        """Only the index functions and `size` give several values."""
+        """Do [a, b] = source. Only the index functions and `size` give several values."""
         function = _function_called(source)
         values: list[Value]
         if function in INDEX_FUNCTIONS:

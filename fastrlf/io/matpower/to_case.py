@@ -5,6 +5,7 @@ import numpy as np
 from fastrlf import checks
 from fastrlf.compiled.types import Array, Floats, Integers
 from fastrlf.errors import UnsupportedError, listing, warn
+from fastrlf.io.files import on_one_line
 from fastrlf.io.matpower.lumped_shunts import end_shunts_at_buses
 from fastrlf.labels import is_counting
 from fastrlf.network import Network
@@ -63,7 +64,7 @@ def _names(net: Network, keeps_ids: bool, generator_count: int) -> dict[str, lis
     """The fields that label the buses, generators and branches, as far as these have names."""
 
     def padded(names: Array, count: int) -> list[str]:
-        return [_on_one_line(name) for name in names.tolist()] + [""] * (count - len(names))
+        return [on_one_line(name) for name in names.tolist()] + [""] * (count - len(names))
 
     ids = places(net).lookup.ids
     fields = {}
@@ -83,21 +84,19 @@ def _names(net: Network, keeps_ids: bool, generator_count: int) -> dict[str, lis
     return fields
 
 
-def _on_one_line(text: str) -> str:
-    return " ".join(text.split())
-
-
 def _refuse_what_changes_the_load_flow(net: Network) -> None:
     for key in ZIP_FIELDS:
-        for row in np.flatnonzero(getattr(net, key)):
+        rows = np.flatnonzero(getattr(net, key))
+        if len(rows):
             raise UnsupportedError(
-                f"bus {net.bus_ids[row]} has a voltage-dependent load, which a MATPOWER case "
+                f"bus {net.bus_ids[rows[0]]} has a voltage-dependent load, which a MATPOWER case "
                 "cannot hold; write tables"
             )
     for key in BACK_FIELDS:
-        for row in np.flatnonzero(getattr(net, key)):
+        rows = np.flatnonzero(getattr(net, key))
+        if len(rows):
             raise UnsupportedError(
-                f"{label_of(net, 'branch', row)} has an impedance that differs by direction, "
+                f"{label_of(net, 'branch', rows[0])} has an impedance that differs by direction, "
                 "which a MATPOWER case cannot hold; write tables"
             )
 
@@ -205,7 +204,7 @@ def _lowest_ratings_mva(net: Network) -> Floats:
 
 def _limits_left_out(net: Network) -> list[str]:
     """A phrase for each kind of limit that the network has, or knows of, and a case cannot hold."""
-    phrases = [_on_one_line(phrase) for phrase in net.unmodelled_limits]
+    phrases = [on_one_line(phrase) for phrase in net.unmodelled_limits]
     kept_by_columns = {power_factor_phrase(row) for row in _rows_with_power_factor(net)}
     phrases = [phrase for phrase in phrases if phrase not in kept_by_columns]
     if net.gen_rating_mva.any():

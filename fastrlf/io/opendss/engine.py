@@ -35,7 +35,7 @@ class Properties:
         return float(self._value(key))
 
     def text(self, key: str) -> str:
-        """In lower case."""
+        """A property as text, in lower case."""
         return self._value(key).lower()
 
     def flag(self, key: str) -> bool:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from fastrlf.errors import ConvergenceError, InputError, UnsupportedError, optional
 from fastrlf.io import limits
-from fastrlf.io.files import note_input
+from fastrlf.io.files import note_input, on_one_line
 from fastrlf.io.opendss import syntax
 from fastrlf.io.opendss.bases import set_missing_bases
 from fastrlf.io.opendss.engine import Engine, rebuild_matrices
@@ -35,10 +35,6 @@ class _Solves(Enum):
     RUN = auto()
     MUST_CONVERGE = auto()
     SKIP = auto()
-
-
-def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split())
 
 
 def _unsolved(master: Path, reason: str) -> ConvergenceError:
@@ -79,7 +75,7 @@ class _ScriptRun:
             self._engine.Text.Command(line)
         except self._engine.DSSException as error:
             if self._engine.Basic.NumCircuits() and error.args[0] in _NO_SOLUTION_CODES:
-                raise _unsolved(self._master, _one_line(error)) from None
+                raise _unsolved(self._master, on_one_line(str(error))) from None
             raise
         if self._solves is _Solves.MUST_CONVERGE and not self._engine.Solution.Converged():
             raise _unsolved(self._master, "no convergence")
@@ -99,7 +95,7 @@ class _ScriptRun:
                     f"line {number}" if path == self._master else f"line {number} of {path.name}"
                 )
                 error_class = type(error) if isinstance(error, InputError) else InputError
-                self._placed_error = error_class(f"{place}: {_one_line(error)}")
+                self._placed_error = error_class(f"{place}: {on_one_line(str(error))}")
                 raise self._placed_error from None
 
     def _run_line(self, line: str, depth: int) -> None:
@@ -175,7 +171,7 @@ def _private_engine() -> Iterator[tuple[Engine, str]]:
         try:
             yield engine, scratch
         except dss.DSSException as error:
-            raise InputError(f"OpenDSS says: {_one_line(error)}") from None
+            raise InputError(f"OpenDSS says: {on_one_line(str(error))}") from None
         finally:
             engine.Basic.ClearAll()
             for permission, was_allowed in zip(permissions, were_allowed, strict=True):

@@ -183,7 +183,7 @@ class _ShapeReader:
         )
 
     def _read_source(self, row: int, name: str) -> None:
-        """Its shape takes the place of its `pu`."""
+        """Let a source's voltage follow its shape, which takes the place of its `pu`."""
         source = Properties(self._engine, name)
         base_kv = source["basekv"]
         shape_name = self._shape_name(source)
@@ -196,7 +196,10 @@ class _ShapeReader:
 def _follow_shape(
     shape: _LoadShape, row: int, p_input: _Input, q_input: _Input | None, q_per_p: float
 ) -> None:
-    """`q_input` is None if Q stays. `q_per_p` serves a shape of actual kW that has no kvar."""
+    """Let the P and the Q of one element follow a shape.
+
+    `q_input` is None if Q stays. `q_per_p` serves a shape of actual kW that has no kvar.
+    """
     mw_per_kw = 1e-3
     p_input.follow(row, shape.p_profile, mw_per_kw if shape.is_actual else None)
     if q_input is not None:

@@ -13,7 +13,7 @@ _SAME_KVAR = 1e-9  # what rounding leaves of a difference
 
 
 class SolarOutput(NamedTuple):
-    """For each step."""
+    """What a PV system gives in each step."""
 
     p_kw: Floats
     q_kvar: Floats
@@ -33,7 +33,7 @@ def kvar_per_kw(power_factor: float) -> float:
 
 
 class PVSystem:
-    """The settings of one. Reading them changes its irradiance in the engine."""
+    """The settings of one PV system. Reading them changes its irradiance in the engine."""
 
     def __init__(self, engine: Engine, name: str) -> None:
         unit = Properties(engine, name)
@@ -95,7 +95,7 @@ def _fixed_kvar(engine: Engine, name: str) -> float | None:
     """
     unit = Properties(engine, name)
     kvar = unit["kvar"]
-    other_irradiance = unit["irradiance"] * 0.7 + 0.01
+    other_irradiance = unit["irradiance"] * 0.7 + 0.01  # any other value will do, also for 0
     engine.Text.Command(f"{name}.irradiance={other_irradiance}")
     has_stayed = abs(Properties(engine, name)["kvar"] - kvar) < _SAME_KVAR
     return kvar if has_stayed and abs(kvar) > _SAME_KVAR else None

@@ -99,7 +99,7 @@ def warming_factor(lines: Table) -> Floats:
 
 
 def line_circuits(tables: Tables, base_ohm: Floats, zero_sequence: bool = False) -> PiCircuit:
-    """The table of lines. `base_ohm` is the base impedance at each one's from bus."""
+    """The circuit of each line. `base_ohm` is the base impedance at each one's from bus."""
     table = tables["line"]
     sequence = "0" if zero_sequence else ""
     in_service = table.state("in_service")
@@ -116,12 +116,12 @@ def line_circuits(tables: Tables, base_ohm: Floats, zero_sequence: bool = False)
     z: Array = (r_ohm_per_km + 1j * x_ohm_per_km) * (length_km / parallel / base_ohm)
     shunt_scale = length_km * parallel * base_ohm
     g_at_end = (g_us_per_km * 1e-6 * shunt_scale / 2).astype(complex)
-    b = 2e-9 * np.pi * frequency_hz * c_nf_per_km * shunt_scale
+    b = 2e-9 * np.pi * frequency_hz * c_nf_per_km * shunt_scale  # 2 pi f C, with C in nF
     return PiCircuit(z, y_from=g_at_end, y_to=g_at_end, b=b)
 
 
 def impedance_circuits(table: Table, base_mva: float, zero_sequence: bool = False) -> PiCircuit:
-    """The table of impedances, whose values are per unit on each one's own `sn_mva`."""
+    """The circuit of each impedance, whose values are per unit on each one's own `sn_mva`."""
     sequence = "0" if zero_sequence else ""
     in_service = table.state("in_service")
     scale = base_mva / table.required("sn_mva", in_service, positive=True)

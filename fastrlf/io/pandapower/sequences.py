@@ -105,6 +105,7 @@ def _connections(table: Table, winding_count: int) -> Array:
 
 
 def _arm_admittances(z_arms: Complexes) -> Complexes:
+    """1 / z of each arm. One of no impedance gets a very large admittance."""
     return np.reciprocal(np.where(z_arms == 0, _LEAST_ARM_PU, z_arms))
 
 
@@ -181,7 +182,8 @@ def _earthing_impedances(wiring: Wiring, is_on_hv: Array) -> Complexes:
 def _three_winding_zero(wiring: Wiring) -> Complexes:
     """The zero sequence of the arms of the table trafo3w. Each passes it on at the star point."""
     table = wiring.tables["trafo3w"]
-    hv, mv, lv = outer = _connections(table, 3)
+    outer = _connections(table, 3)
+    hv, mv, lv = outer
     table.require(
         (outer != Connection.EARTHED_ZIGZAG).all(axis=0),
         "an earthed zigzag is modelled with two windings only",

@@ -180,7 +180,9 @@ class Tables(dict[str, Table]):
 
     def with_overrides(self, overrides: Overrides) -> "Tables":
         """The same net with other values in some columns."""
-        return Tables(self.net, self.settings, {**self.overrides, **overrides})
+        changed = Tables(self.net, self.settings, {**self.overrides, **overrides})
+        changed.mag0_unit = self.mag0_unit
+        return changed
 
     def with_all_columns(self, name: str) -> Table:
         """A table that also shows the columns that are not modelled, to report or log them."""

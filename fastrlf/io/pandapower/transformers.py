@@ -12,7 +12,9 @@ from fastrlf.network.transformers import star_arms, with_real_part
 
 TWO_SIDES = ("hv", "lv")
 THREE_SIDES = ("hv", "mv", "lv")
-_FIRST, _SECOND = range(2)  # the windings of a pair
+# The windings of a pair.
+_FIRST = 0
+_SECOND = 1
 _HALF = 0.5  # of the leakage lies on each side of the core, unless the table says otherwise
 
 

@@ -74,6 +74,7 @@ class MovableTaps(NamedTuple):
 
     @classmethod
     def none(cls, branch_count: int) -> "MovableTaps":
+        """No regulator moves anything: each ratio is 1, at the to end."""
         return cls(np.ones(branch_count), np.ones(branch_count, np.int64))
 
 

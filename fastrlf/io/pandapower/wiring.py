@@ -146,13 +146,16 @@ class Wiring:
     def _transformers(self, table: Table) -> BranchGroup:
         hv = self.nodes("trafo", "hv_bus")
         lv = self.nodes("trafo", "lv_bus")
-        pairs = self.winding_pairs["trafo"] = two_winding_pairs(self.tables, self.has_angles)
+        pairs = two_winding_pairs(self.tables, self.has_angles)
+        self.winding_pairs["trafo"] = pairs
         return self._windings(pairs, hv, lv, table.state("in_service"))
 
     def _three_winding_transformers(self, table: Table) -> BranchGroup:
         hv, mv, lv = (self.nodes("trafo3w", f"{side}_bus") for side in THREE_SIDES)
-        star = self.inner_nodes["trafo3w"] = self._add_junctions(like=hv)
-        pairs = self.winding_pairs["trafo3w"] = three_winding_pairs(self.tables, self.has_angles)
+        star = self._add_junctions(like=hv)
+        self.inner_nodes["trafo3w"] = star
+        pairs = three_winding_pairs(self.tables, self.has_angles)
+        self.winding_pairs["trafo3w"] = pairs
         from_node = np.concatenate([hv, star, star])
         to_node = np.concatenate([star, mv, lv])
         return self._windings(pairs, from_node, to_node, np.tile(table.state("in_service"), 3))
@@ -187,12 +190,14 @@ class Wiring:
         is_on = self.is_on("xward")
         z_ohm = table.required("r_ohm", is_on) + 1j * table.required("x_ohm", is_on)
         z: Array = z_ohm / self.base_ohm(nodes)
-        inner = self.inner_nodes["xward"] = self._add_junctions(like=nodes)
+        inner = self._add_junctions(like=nodes)
+        self.inner_nodes["xward"] = inner
         return BranchGroup(nodes, inner, is_on, PiCircuit(z))
 
     def _switches(self, table: Table) -> BranchGroup:
         """The switches between buses."""
-        rows = self.bus_switches = np.flatnonzero(table.cells("et") == BUS_SWITCH)
+        rows = np.flatnonzero(table.cells("et") == BUS_SWITCH)
+        self.bus_switches = rows
         from_node = self.nodes("switch")[rows]
         to_node = table.rows_in(self.tables["bus"], "element", rows)
         is_on = table.state("closed")[rows] & self.bus_is_on[from_node] & self.bus_is_on[to_node]

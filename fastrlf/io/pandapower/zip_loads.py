@@ -48,7 +48,8 @@ def zip_shares_of(tables: Tables) -> ZipShares | None:
     for share in ZipShares._fields:
         column = f"{share}_percent"
         if column not in table:  # before 3.1, one share served both P and Q
-            column = f"{share[:-2]}_percent"
+            law, _, _ = share.rpartition("_")
+            column = f"{law}_percent"
         percent.append(table.number(column, 0))
     fractions = np.array(percent) / 100
     if not (tables.settings.voltage_depend_loads and fractions.any()):

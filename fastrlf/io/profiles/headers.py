@@ -184,7 +184,12 @@ def power_at_bus(header: str, buses: BusFinder) -> Power | None:
     readings = list(_readings_at_known_buses(header, tokens, buses))
     if not readings:
         return _power_at_unknown_bus(header, tokens)
-    return min(readings, key=lambda p: (len(p.unknown_words), -len(p.bus_as_written), p))
+    return min(readings, key=_rank_of_reading)
+
+
+def _rank_of_reading(power: Power) -> tuple[int, int, Power]:
+    """The lowest is the best. The reading itself breaks a tie, so that the choice never varies."""
+    return len(power.unknown_words), -len(power.bus_as_written), power
 
 
 def _readings_at_known_buses(
@@ -240,7 +245,7 @@ def _is_wording(cell: Cell) -> bool:
 
 
 def _holds_separator(cell: Cell) -> bool:
-    """If so, the row was probably split at the wrong character."""
+    """Whether a cell holds a separator, as it does in a row that was split at the wrong one."""
     return bool(re.search("[,;|\t]", str(cell)))
 
 

@@ -91,7 +91,7 @@ class RowSource:
         return batched(padded_rows, self._rows_a_batch)
 
     def _starts_with_bus(self, row: Row) -> bool:
-        """If so, the row is data, even where the bus's name starts as a comment does."""
+        """Whether a row's first cell is a bus. It is then data, even if it looks like a comment."""
         _, cells = row
         return squash(self.header[0]) in headers.BUS_HEADERS and self._buses.knows(cells[0])
 

@@ -114,7 +114,7 @@ def _generator_columns(table: Table | None, buses: Buses, base: PowerBase) -> di
 
 
 def _costs(table: Table, quantity: str) -> Floats:
-    """A column that cannot be read is NaN, as a cost must not stop a load flow."""
+    """A column of costs. It is NaN if it cannot be read, as a cost must not stop a load flow."""
     try:
         return table.values(quantity, 0.0)
     except InputError:

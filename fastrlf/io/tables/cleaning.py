@@ -69,6 +69,7 @@ def _fill(table: Table, rows: Iterator[Row], line_buses: Collection[str]) -> lis
     commented_rows = []
 
     def set_aside(row: Row) -> bool:
+        """Keep a commented row out for now, as only all the others can tell whether it is data."""
         _, cells = row
         if width // 2 < len(cells) <= width and any(map(is_number, cells)):
             commented_rows.append(row)
@@ -88,7 +89,7 @@ def _fill(table: Table, rows: Iterator[Row], line_buses: Collection[str]) -> lis
 def _is_labelled_total(
     cells: Sequence[Cell], bus_positions: Sequence[int], line_buses: Collection[str]
 ) -> bool:
-    """A row that names its buses is data, whatever else it says. A bus may be called "Total"."""
+    """Whether a row is labelled as a total. One that names its buses is not, even "Total"."""
     names = [cells[position] if position < len(cells) else "" for position in bus_positions]
     if "" in names or "-" in names:
         return any(map(is_total, cells))
@@ -176,7 +177,7 @@ def _warn_of_empty_power(table: Table) -> None:
 
 
 def _check_unknown_column(table: Table, position: int) -> None:
-    """Refuse it if it may hold amounts or states. Mere names get a warning."""
+    """Refuse an unknown column that may hold amounts or states. Mere names get a warning."""
     cells = [cell for cell in table.cells_at(position) if cell != ""]
     if not cells or (position == 0 and _counts_rows(cells, len(table))):
         return

@@ -65,7 +65,7 @@ def tables_in(path: Path, columns: ColumnNames | None, encoding: str | None) -> 
 def _tables_in_folder(
     folder: Path, columns: ColumnNames | None, encoding: str | None
 ) -> list[RawTable]:
-    """Its text files. A .m file counts if `columns` names it, or if there are no text files."""
+    """A table for each text file. A .m file counts if `columns` names it, or there are none."""
     files = [file for file in sorted(folder.iterdir()) if not file.name.startswith((".", "~"))]
     has_text = any(file.suffix.lower() in TEXT for file in files)
     column_keys = {str(key).casefold() for key in columns} if isinstance(columns, Mapping) else ()
@@ -126,7 +126,7 @@ def is_bare_table(text: str) -> bool:
 
 
 def bare_table(place: str, name: str, text: str) -> RawTable:
-    """The table of such a file."""
+    """The table of a .m file that holds nothing but numbers."""
     return RawTable(place, name, text=_COMMENT_OR_ROW_END.sub("", text))
 
 

@@ -110,7 +110,10 @@ def _has_two_ends(header: Sequence[Cell]) -> bool:
 
 
 def _is_profile(name: str, header: Sequence[Cell]) -> bool:
-    """A column of dates does not make one: a table of loads may say when each was connected."""
+    """Whether a table is a time series.
+
+    A column of dates does not make it one: a table of loads may say when each was connected.
+    """
     keys = [squash(cell) for cell in header if not headers.is_unnamed(cell)]
     if _TIME_HEADERS.isdisjoint(keys):
         return False

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastrlf.compiled.types import Array
 from fastrlf.errors import UnsupportedError, optional
+from fastrlf.io.files import on_one_line
 from fastrlf.io.tables.cells import escaped
 from fastrlf.io.tables.vocabulary import PHRASE_SEPARATOR, TableKind
 from fastrlf.io.tables.workbooks import Sheet
@@ -118,13 +119,9 @@ def _stated_columns(net: Network, table: str, prefix: str = "") -> dict[str, Arr
         if column.kind is Kind.FLAG:
             values = values.astype(int)
         elif column.kind is Kind.TEXT:
-            values = np.array([_on_one_line(text) for text in values.tolist()])
+            values = np.array([on_one_line(text) for text in values.tolist()])
         columns[name.removeprefix(prefix)] = values
     return columns
-
-
-def _on_one_line(text: str) -> str:
-    return " ".join(text.split())
 
 
 def _bus_table(net: Network) -> Columns:
@@ -147,7 +144,7 @@ def _source_table(net: Network) -> Columns:
     """The sources. The first row also has the limits that the network knows of but cannot hold."""
     columns = {"bus": net.source_bus} | _stated_columns(net, "source", "source_")
     if net.unmodelled_limits:
-        phrases = PHRASE_SEPARATOR.join(map(_on_one_line, net.unmodelled_limits))
+        phrases = PHRASE_SEPARATOR.join(map(on_one_line, net.unmodelled_limits))
         columns["unmodelled_limits"] = np.array([phrases] + [""] * (len(net.source_bus) - 1))
     return columns
 

@@ -56,7 +56,7 @@ def _solved_bus(engine: Engine, name: str) -> Bus:
 
 
 class _ElementReader:
-    """Its methods read the engine's active element."""
+    """Adds the elements to an equivalent. Its methods read the engine's active element."""
 
     def __init__(self, engine: Engine, circuit: Circuit) -> None:
         self._engine = engine
@@ -126,7 +126,7 @@ class _ElementReader:
         return any(is_terminal_open)
 
     def _buses(self) -> list[str]:
-        """Of each terminal."""
+        """The bus of each terminal."""
         return [bus_of(terminal) for terminal in self._element.BusNames()]
 
     def _nodes(self) -> Integers:
@@ -170,7 +170,7 @@ class _ElementReader:
             self._add_series(name, buses, y)
 
     def _add_series(self, name: str, buses: list[str], y: Complexes) -> None:
-        """If its buses have different bases, a tap makes up for that."""
+        """Add a branch. If its buses have different bases, a tap makes up for that."""
         from_bus, to_bus = buses
         ratio = self._circuit.buses[to_bus].phase_kv / self._circuit.buses[from_bus].phase_kv
         phases = self._element.NumPhases()
@@ -182,7 +182,7 @@ class _ElementReader:
             phases=phases,
             tap=ratio,
             charging=2 * (y[0, 0] + y[0, 1]).imag * ratio**2,
-            rate_ka=rated_amperes / 1e3 * min(phases, 3) / 3,
+            rate_ka=rated_amperes / 1e3 * min(phases, 3) / 3,  # the equivalent has three phases
             drawn_mva=self._drawn_mva(buses),
         )
         self._circuit.branches.append(branch)
@@ -219,6 +219,7 @@ class _ElementReader:
             self._note_voltage_limits(name, load)
 
     def _note_voltage_limits(self, name: str, load: Engine) -> None:
+        """Note a load whose solved voltage lies beyond its `vminpu` or `vmaxpu`."""
         phases = load.Phases()
         kv = as_complex(self._element.Voltages()) / 1e3
         if load.IsDelta():

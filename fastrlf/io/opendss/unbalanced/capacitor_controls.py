@@ -30,7 +30,7 @@ def step_branches(engine: Engine) -> dict[str, list[str]]:
 
 
 def capacitor_controls(engine: Engine, base_kv: Mapping[str, float]) -> Iterator[CapacitorControl]:
-    """Those that act, on capacitors that are enabled."""
+    """The controls that act, on capacitors that are enabled."""
     steps = step_branches(engine)
     for name in acting_names(engine, "CapControl"):
         control = Properties(engine, name)

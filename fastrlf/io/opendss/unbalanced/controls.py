@@ -11,7 +11,7 @@ from fastrlf.network.controls import Control
 
 
 def read_controls(engine: Engine, base_kv: Mapping[str, float]) -> list[Control]:
-    """`base_kv` has the line-to-line base of each bus."""
+    """The controls that act, and storage. `base_kv` has the line-to-line base of each bus."""
     for control_class in UNMODELLED_CONTROLS:
         unmodelled = acting_names(engine, control_class)
         if unmodelled:

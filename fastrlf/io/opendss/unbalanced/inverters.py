@@ -45,7 +45,7 @@ class _InvControl(NamedTuple):
 
 
 def inverters(engine: Engine, base_kv: Mapping[str, float]) -> Iterator[Inverter]:
-    """One for each enabled unit of each control that acts."""
+    """An inverter for each enabled unit of each control that acts."""
     for name in acting_names(engine, "InvControl"):
         control = _inv_control(engine, name)
         for unit_name in control.units:

@@ -56,7 +56,7 @@ def measured_phases(setting: str) -> Phases:
 
 
 def tap_regulators(engine: Engine, base_kv: Mapping[str, float]) -> Iterator[TapRegulator]:
-    """Those that act, on transformers that are enabled."""
+    """The regulators that act, on transformers that are enabled."""
     for name in acting_names(engine, "RegControl"):
         control = Properties(engine, name)
         transformer = f"Transformer.{control.text('transformer')}"
@@ -70,7 +70,7 @@ def tap_regulators(engine: Engine, base_kv: Mapping[str, float]) -> Iterator[Tap
 
 
 def _windings(engine: Engine, name: str, measured: int, tapped: int) -> _Windings:
-    """Windings are counted from 1."""
+    """Read a transformer's measured and tapped windings, which are counted from 1."""
     transformer = engine.Transformers
     transformer.Name(short_name(name))
     against = _reference(engine, name, measured)
