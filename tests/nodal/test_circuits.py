@@ -86,6 +86,9 @@ def test_random_circuits_agree_with_opendss(seed, tmp_path):
     assume(engine.Solution.Converged())
     expected = voltages(engine, net)
     result = fastrlf.solve(net, tol=1e-9)
+    # Below its vminpu, a load's law may jump at 0.5 p.u., and then has a solution on each side.
+    are_across_jump = (result.vm_pu > 0.5) != (np.abs(expected) > 0.5)
+    assume(not ("vminpu=1.3" in script and are_across_jump.any()))
     assert_allclose(phasors(result), expected, atol=1e-7)
     assert_allclose(phasors(fastrlf.solve(net)), expected, atol=1e-6)
     assert_allclose(
