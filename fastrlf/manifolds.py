@@ -15,7 +15,7 @@ from fastrlf.errors import InputError, UnsupportedError
 from fastrlf.network import Network
 from fastrlf.network.internal import require_network
 from fastrlf.options import Options
-from fastrlf.paper.curvature import lagrangian
+from fastrlf.paper.curvature import hessian_and_constraints
 from fastrlf.paper.kernels import branch_flow, projection
 from fastrlf.paper.kernels.layout import Retraction
 from fastrlf.paper.riemannian import start_point
@@ -82,7 +82,7 @@ class _Manifold:
 
     def hessian(self, point: ArrayLike, tangent_vector: ArrayLike) -> Floats:
         """The Riemannian Hessian of the cost, applied to a tangent vector."""
-        matrix, _ = lagrangian(self._space, self._checked("point", point))
+        matrix, _ = hessian_and_constraints(self._space, self._checked("point", point))
         return self.projection(point, matrix @ self._checked("tangent_vector", tangent_vector))
 
     def retraction(self, point: ArrayLike, tangent_vector: ArrayLike) -> Floats:

@@ -13,7 +13,7 @@ import fastrlf
 from fastrlf.cli.common import duration
 from fastrlf.compiled import announcements, cache
 from fastrlf.errors import InputError
-from fastrlf.io.grid_model import records
+from fastrlf.io.grid_model import output_kernels
 from fastrlf.manifolds import QE
 from fastrlf.network import Generator, Network, Source, UnbalancedNetwork
 from fastrlf.optimal.interior import minimize
@@ -53,9 +53,13 @@ def _paper_methods() -> None:
 
 def _grid_model_outputs() -> None:
     table = np.zeros((0, 0))
-    targets = records.Targets._make([records.NOWHERE] * len(records.Targets._fields))
-    records.write_terminals(table, table, table, np.zeros(0, records.TERMINAL), 1, targets)
-    records.write_scaled(table, np.zeros(0), records.NOWHERE)
+    targets = output_kernels.Targets._make(
+        [output_kernels.NOT_WANTED] * len(output_kernels.Targets._fields)
+    )
+    output_kernels.write_terminals(
+        table, table, table, np.zeros(0, output_kernels.TERMINAL), 1, targets
+    )
+    output_kernels.write_scaled(table, np.zeros(0), output_kernels.NOT_WANTED)
 
 
 def _nodal_feeder() -> UnbalancedNetwork:

@@ -15,7 +15,7 @@ from fastrlf.cli.summary import summary
 from fastrlf.cli.violations import unchecked_lines
 from fastrlf.errors import listing
 from fastrlf.io import write
-from fastrlf.network.internal import AnyNetwork, voltage_table
+from fastrlf.network.internal import AnyNetwork, require_balanced, voltage_table
 from fastrlf.network.limits import branch_text, with_voltage_limits
 from fastrlf.result.single import generator_columns, voltage_columns
 from fastrlf.studies.hosting import HostingCapacity, hosting_capacity, hosting_columns
@@ -109,6 +109,8 @@ def run_optimize(
     """Find, save and sum up an optimal dispatch."""
     net = open_network(network, (out, (".csv",)), (generators, (".csv",)), (dispatched, ()))
     net = with_voltage_limits(net, vm_min_pu, vm_max_pu)
+    if network.source_vm_pu is not None:
+        net = require_balanced(net, "optimize").replace(source_vm_fixed=True)
     optimize(net, objective)  # loading the kernels is no solve time
     started = time.perf_counter()
     best = optimize(net, objective)

@@ -111,7 +111,7 @@ def no_voltages_yet(blank: Real) -> VoltageExtremes:
 def note_voltage(
     extremes: RunningExtremes, position: int, v: Real, so_far: VoltageExtremes
 ) -> VoltageExtremes:
-    """Take a squared voltage into the extremes of its scenario, and into its own."""
+    """Take a squared voltage into its scenario's extremes, and into its own over all scenarios."""
     lowest, highest, under, over = so_far
     vm_min = extremes.limits[np.uint64(position), 0]
     vm_max = extremes.limits[np.uint64(position), 1]
@@ -147,7 +147,7 @@ def no_loadings_yet(blank: Real) -> LoadingExtremes:
 def note_loading(
     extremes: RunningExtremes, branch: int, use: Real, so_far: LoadingExtremes
 ) -> LoadingExtremes:
-    """Take a branch's squared use of its rating into the scenario's extremes, and into its own."""
+    """Likewise for a branch's squared use of its rating."""
     put(extremes.loadings, branch, larger(use, get(extremes.loadings, branch)))
     of_allowed = use * extremes.per_allowed[np.uint64(branch)]
     return _higher(use, branch, so_far[0]), _higher(of_allowed, branch, so_far[1])

@@ -9,11 +9,11 @@ from fastrlf.compiled.types import Floats
 from fastrlf.errors import warn
 
 
-class Pins:
+class ReactiveLimitSwitch:
     """Decides which voltage-holding generators stand at a limit in the next solve.
 
-    Pins can cycle. The first time that a set of pins comes back, only one pin changes at a time
-    from then on. If one comes back again, no pin is released any more.
+    The choice can cycle. The first time that a set of pins comes back, only one pin changes at a
+    time from then on. If one comes back again, no pin is released any more.
 
     Args:
         pinned: The Q that each generator is held to draw, or NaN. It is changed in place.

@@ -26,7 +26,7 @@ def armijo(cost: Real, trial: Real, slope: Real, step: float, floor: float) -> M
 @formula
 def voltage_excess(old: Real, new: Real, tol: float) -> Real:
     """Positive if a voltage magnitude moved by more than `tol`, given its old and new square."""
-    change = new - old
+    change = new - old  # about 2 vm times the change of vm
     return change * change - 4.0 * tol * tol * new
 
 

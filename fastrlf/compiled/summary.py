@@ -16,7 +16,7 @@ LOADING = 4  # in percent of a rating
 LIMIT_USE = 5  # a loading as a share of what its branch allows
 LOSS = 6
 CURTAILED = 7
-# For each of the first six, the position of the voltage or branch that has it lies this much on.
+# Column WHERE + c holds the position of the voltage or branch that has column c's value.
 WHERE = 8
 SUMMARY_WIDTH = 14
 

@@ -36,7 +36,7 @@ LOW_VOLTAGE = 3  # a solution, but on the lower half of the nose curve
 HUNTING = 4  # the controls did not come to rest
 # These never reach the user.
 RUNNING = 5
-BAD_PIVOT = 6  # this path cannot go on, and a more general one must take over
+HANDED_OVER = 6  # this path cannot go on, and a more general one must take over
 BAD_INPUT = 7  # a load is not finite, or lies at a bus that a reduced forest lacks
 
 
@@ -73,7 +73,7 @@ class Generation(NamedTuple):
     q: Floats
 
 
-class Source(Protocol):
+class ScenarioSource(Protocol):
     """The scenarios of a batch, as a solver draws them."""
 
     def inputs(self, rows: slice) -> Inputs:

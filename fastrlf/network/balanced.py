@@ -90,7 +90,6 @@ class Network(BaseNetwork):
     rate_mva: Floats
     rate_from_ka: Floats
     rate_to_ka: Floats
-    max_loading_percent: Floats
     angle_min_degree: Floats
     angle_max_degree: Floats
     source_bus: Array
@@ -258,6 +257,8 @@ class Network(BaseNetwork):
             is_named = self.branch_ids.dtype.kind == "U"
             which = self.branch_ids[row] if is_named else f"row {row + 1}"
             return f"branch {self.from_bus[row]}-{self.to_bus[row]} ({which})"
+        if table == "bus" and row >= len(self.bus_ids):
+            return self._label("junction", row - len(self.bus_ids))
         leading = getattr(self, BALANCED.leading[table])[row]
         if table not in ("source", "generator"):
             return f"{table} {leading}"
@@ -267,13 +268,16 @@ class Network(BaseNetwork):
         return f"the {table} at bus {leading}"
 
     def _find_rows(self, table: str, labels: Array) -> Integers:
-        """Buses and generators go by their ids, or else by their names."""
+        """Text is a bus's id before its name, but a generator's name before its position."""
         rows = super()._find_rows(table, labels)
-        if table in _NAME_COLUMNS and labels.dtype.kind == "U" and (rows < 0).any():
-            column = _NAME_COLUMNS[table]
-            named = self._lookup(column, getattr(self, column)).find(labels)
-            rows = np.where((rows < 0) & (labels != ""), named, rows)
-        return rows
+        if table not in _NAME_COLUMNS or labels.dtype.kind != "U":
+            return rows
+        if table == "bus" and (rows >= 0).all():
+            return rows
+        column = _NAME_COLUMNS[table]
+        named = self._lookup(column, getattr(self, column)).find(labels)
+        goes_by_name = rows < 0 if table == "bus" else named != Lookup.UNKNOWN
+        return np.where(goes_by_name & (labels != ""), named, rows)
 
     def _changed_rows(self, name: str, change: object, labels: list[object]) -> Integers:
         """The rows that the labels of a change name.

@@ -79,7 +79,8 @@ def changed_bus_sums(
                 f"the loads at bus {columns['bus_ids'][has_cancelled.argmax()]} cancel each other "
                 "but follow different laws, which one bus cannot hold; use a Generator for one"
             )
-        is_changed = (change[:, BUS_SUMS.index(_load_of_share(share))] != 0) & (load != 0)
+        changed_columns = [BUS_SUMS.index(share), BUS_SUMS.index(_load_of_share(share))]
+        is_changed = change[:, changed_columns].any(axis=1) & (load != 0)
         sums[share] = np.divide(sums[share], load, out=columns[share].copy(), where=is_changed)
     return sums
 
@@ -177,6 +178,7 @@ class _Assembler:
         self._added_names = set(net.added_ids.tolist())
         self._generator_names = set(net.gen_name.tolist())
         running = net.gen_bus[net.gen_in_service].tolist()
+        self._buses_with_generator = set(running)
         self._sources_without_generator = set(net.source_bus.tolist()) - set(running)
 
     def add(self, element: Element) -> None:
@@ -204,6 +206,11 @@ class _Assembler:
                 "a balanced network's sources are stiff; put it at a new bus, behind a Line"
             )
         bus = self._buses.id_of(source.bus)
+        if bus in self._buses_with_generator:
+            raise InputError(
+                f"the first generator at bus {bus} would take the balance in its place; remove the "
+                "generators there, and add them again after the source"
+            )
         vm_pu = source.vm_pu * checks.positive("kv", source.kv) / self._buses.kv(source.bus)
         self.builder.add_rows(
             "source", 1, source_bus=bus, source_vm_pu=vm_pu, source_va_degree=source.va_degree
@@ -331,6 +338,7 @@ class _Assembler:
             raise UnsupportedError("a balanced network's generators have constant power")
         _claim(unit.name, self._generator_names)
         bus = self._buses.id_of(unit.bus)
+        self._buses_with_generator.add(bus)
         if bus in self._sources_without_generator:
             # The first generator at a source takes the balance, and that is not to be this one.
             self._sources_without_generator.remove(bus)

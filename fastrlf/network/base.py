@@ -39,6 +39,7 @@ class BaseNetwork:
     branch_ids: Array
     tap: Floats
     in_service: Array
+    max_loading_percent: Floats
     source_vm_pu: Floats
     source_va_degree: Floats
     gen_p_mw: Floats
@@ -83,7 +84,7 @@ class BaseNetwork:
             }
         )
         remaining = controls_after_removal(
-            self.controls, _as_list(controls), removed_rows, self._rows_of
+            self.controls, _as_list(controls), removed_rows, self._rows_of, self._is_balanced
         )
         return smaller.replace(controls=remaining)
 

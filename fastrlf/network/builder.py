@@ -72,17 +72,22 @@ class Builder:
     def row_count(self, table: str) -> int:
         return self._row_counts[table]
 
-    def add_rows(self, table: str, count: int, size: int = 0, /, **columns: object) -> int:
+    def add_rows(
+        self, table: str, count: int, size: int | list[int] = 0, /, **columns: object
+    ) -> int:
         """Append elements to a table, and return the row of the first.
 
         A list or an array has a value for each element, or for each of their parts. Anything else
-        stands for all. `size` is the number of conductors or legs of each element.
+        stands for all. `size` is the number of conductors or legs, of all elements or of each.
         """
         first_row = self._row_counts[table]
         counts = {table: count}
         for part_table, parts in self._schema.parts.items():
             if parts.owner == table:
-                counts[part_table] = count * size**parts.power
+                if isinstance(size, list):
+                    counts[part_table] = sum(width**parts.power for width in size)
+                else:
+                    counts[part_table] = count * size**parts.power
                 columns[parts.size_column] = size
         for name, values in columns.items():
             filled = self._schema.columns[name].table
@@ -168,10 +173,17 @@ class UnbalancedBuilder(Builder):
         )
 
     def add_devices(
-        self, table: str, ids: Sequence[str], legs: ArrayLike, **columns: object
+        self,
+        table: str,
+        ids: Sequence[str],
+        legs: ArrayLike,
+        sizes: list[int] | None = None,
+        /,
+        **columns: object,
     ) -> None:
-        """Add loads or generators of one size. `legs` is (devices, legs of each, 2 nodes).
+        """Add loads or generators. `legs` is (devices, legs of each, 2 nodes).
 
+        If they differ in size, `legs` is (all their legs, 2) and `sizes` counts those of each.
         The columns that both tables have go without their prefix: `kv`, `model`, `zipv` and so on.
         """
         legs = np.asarray(legs)
@@ -181,7 +193,7 @@ class UnbalancedBuilder(Builder):
             f"{prefix}_{name}" if f"{prefix}_{name}" in UNBALANCED.columns else name: values
             for name, values in unprefixed.items()
         }
-        self.add_rows(table, len(legs), legs.shape[1], **prefixed)
+        self.add_rows(table, len(ids), legs.shape[1] if sizes is None else sizes, **prefixed)
 
 
 def without_rows(

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from fastrlf.errors import InputError, UnsupportedError
+from fastrlf.errors import InputError
 from fastrlf.network.control_base import BuiltInControl, Control, EditableColumn, Target
 from fastrlf.network.control_settings import Curve, Phases
 from fastrlf.network.elements import Id
@@ -297,6 +297,9 @@ class Storage(BuiltInControl):
 
     def _check(self) -> None:
         self._require(
+            0 <= self.reserve_mwh <= self.capacity_mwh, "reserve_mwh must lie within its capacity"
+        )
+        self._require(
             0 <= self.stored_mwh <= self.capacity_mwh, "stored_mwh must lie within its capacity"
         )
         for efficiency in (self.charge_efficiency, self.discharge_efficiency):
@@ -345,11 +348,7 @@ def checked_controls(controls: Iterable[Control]) -> tuple[Control, ...]:
 
 def as_record(control: Control) -> dict[str, object]:
     """The kind and the settings of a built-in control, as an archive holds them."""
-    if not isinstance(control, BuiltInControl) or type(control) not in _BUILT_IN.values():
-        raise UnsupportedError(
-            f"the control {control.name} is a {type(control).__name__} of your own, and an archive "
-            f"holds no code; write net.remove(controls=[{control.name!r}]) instead"
-        )
+    assert isinstance(control, BuiltInControl)
     return {"kind": type(control).__name__, **dataclasses.asdict(control)}
 
 

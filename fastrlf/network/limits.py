@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastrlf import checks
-from fastrlf.compiled.types import Booleans, Floats, Integers
+from fastrlf.compiled.types import Array, Booleans, Floats, Integers
 from fastrlf.errors import InputError
 from fastrlf.network.balanced import Network
 from fastrlf.network.internal import AnyNetwork, SomeNetwork, label_of, prepared
@@ -17,6 +17,7 @@ from fastrlf.network.voltage_checks import load_sites, site_element, site_limits
 
 # A value must pass its limit by more than this, so that a source set to its own limit breaks none.
 MARGIN = 1e-9
+DEAD_PU = 0.1  # a customer with less across its terminals has no supply
 
 
 class LimitKind(StrEnum):
@@ -72,18 +73,11 @@ def is_rated(net: AnyNetwork) -> Booleans:
     return prepared(net, _find_rated)
 
 
-def allowed_loading_percent(net: AnyNetwork) -> Floats:
-    """For each branch, the loading above which it is overloaded."""
-    if isinstance(net, Network):
-        return net.max_loading_percent
-    return np.full(len(net.branch_ids), 100.0)
-
-
 def _find_unstated(net: AnyNetwork) -> tuple[LimitKind, ...]:
     is_stated = {
         LimitKind.UNDERVOLTAGE: (net.vm_min_pu > 0).any(),
         LimitKind.OVERVOLTAGE: (net.vm_max_pu < np.inf).any(),
-        LimitKind.OVERLOAD: (is_rated(net) & (allowed_loading_percent(net) < np.inf)).any(),
+        LimitKind.OVERLOAD: (is_rated(net) & (net.max_loading_percent < np.inf)).any(),
     }
     return tuple(kind for kind in is_stated if not is_stated[kind])
 
@@ -118,17 +112,21 @@ def lost_load_mw(p_load_mw: Floats) -> Floats:
     return np.where(p_load_mw == 0, np.nan, np.maximum(p_load_mw, 0))
 
 
-def cut_off_shares(net: UnbalancedNetwork, is_live: Booleans, is_phase: Booleans) -> Floats:
-    """For each load, the share of its legs that no phase of a source reaches.
+def dead_legs(net: UnbalancedNetwork, legs: Integers, phasors: Array) -> Booleans:
+    """For each leg of a load or generator, whether it is cut off at these voltages of the nodes.
 
-    The masks are by node. Behind an open conductor, a phase may still be live through its neutral.
+    Behind an open phase, a node may still have the voltage of its neutral or of another phase.
     """
-    legs = net.load_legs
-    is_fed = np.append(is_phase, False)[legs].any(axis=1)
-    needs_feeding = ~is_live | np.isin(net.node_number, PHASE_NUMBERS)
-    is_cut_off = ~is_fed & np.append(needs_feeding, False)[legs].any(axis=1)
+    ends = np.append(np.nan_to_num(phasors), 0)[legs]
+    needs_supply = np.append(np.isnan(phasors) | np.isin(net.node_number, PHASE_NUMBERS), False)
+    return (np.abs(ends[:, 0] - ends[:, 1]) < DEAD_PU) & needs_supply[legs].any(axis=1)
+
+
+def cut_off_shares(net: UnbalancedNetwork, phasors: Array) -> Floats:
+    """For each load, the share of its legs that is cut off at these voltages of the nodes."""
     load_of_leg = np.repeat(np.arange(len(net.load_ids)), net.load_size)
-    return np.bincount(load_of_leg, is_cut_off, len(net.load_ids)) / net.load_size
+    is_dead = dead_legs(net, net.load_legs, phasors)
+    return np.bincount(load_of_leg, is_dead, len(net.load_ids)) / net.load_size
 
 
 def branch_text(net: AnyNetwork, row: int) -> str:
@@ -162,7 +160,7 @@ def find_violations(net: AnyNetwork, values: WorstValues) -> list[Violation]:
         vm_pu = values.highest_pu[site]
         violations.append(at_site(LimitKind.OVERVOLTAGE, site, vm_pu, vm_max_pu[site]))
 
-    allowed = allowed_loading_percent(net)
+    allowed = net.max_loading_percent
     for row in worst_first(values.loading_percent - allowed):
         loading = float(values.loading_percent[row])
         words = branch_text(net, row)

@@ -132,6 +132,7 @@ _BRANCH_STATES = {
     "tap": Column("branch", 1, POSITIVE),
     "in_service": _flag("branch", True),
 }
+_ALLOWED_LOADING = {"max_loading_percent": Column("branch", 100, POSITIVE_OR_INFINITE)}
 _SOURCE_VOLTAGES = {
     "source_vm_pu": Column("source", 1, POSITIVE),
     "source_va_degree": Column("source", 0, FINITE),
@@ -174,7 +175,7 @@ BALANCED = Schema(
         "in_service": _BRANCH_STATES["in_service"],
         **dict.fromkeys(END_SHUNTS, Column("branch", 0, FINITE)),
         **dict.fromkeys(("rate_mva", "rate_from_ka", "rate_to_ka"), Column("branch", 0, RATING)),
-        "max_loading_percent": Column("branch", 100, POSITIVE_OR_INFINITE),
+        **_ALLOWED_LOADING,
         "angle_min_degree": Column("branch", -np.inf, LIMIT),
         "angle_max_degree": Column("branch", np.inf, LIMIT),
         "source_bus": _ids("source"),
@@ -241,6 +242,7 @@ UNBALANCED = Schema(
         **_BRANCH_STATES,
         "tap_terminal": Column("branch", 1, _POSITION, Kind.WHOLE),
         "is_shunt": _flag("branch", False),
+        **_ALLOWED_LOADING,
         "y_siemens": Column("branch entry", None, FINITE, Kind.COMPLEX),
         "conductor_node": _structure("conductor", _NODE),
         "conductor_terminal": _structure("conductor", _POSITION),

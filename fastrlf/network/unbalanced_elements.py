@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from fastrlf.compiled.types import Array, Complexes
 from fastrlf.errors import InputError
 from fastrlf.network import matrices
 from fastrlf.network.builder import UnbalancedBuilder
+from fastrlf.network.centre_taps import centre_tapped_buses
 from fastrlf.network.elements import (
     Capacitor,
     Element,
@@ -47,7 +50,7 @@ def unbalanced_columns(
     for element in sorted(elements, key=_is_device) if is_extension else elements:
         with naming_errors(element):
             assembler.add(element)
-    return assembler.builder.columns()
+    return assembler.columns()
 
 
 def _is_device(element: Element) -> bool:
@@ -164,12 +167,39 @@ class _Nodes:
             raise InputError(f"the bus {buses[0]} is unknown; check its name, or add a line to it")
 
 
+class _Device(NamedTuple):
+    """A load or a generator, with its values for the builder."""
+
+    name: str
+    legs: Legs
+    values: dict[str, object]
+
+
 class _Assembler:
     """Works out each element's nodes and matrix, and hands them to the builder."""
 
     def __init__(self, elements: Sequence[Element], start: Mapping[str, Array] | None) -> None:
         self.builder = UnbalancedBuilder(start)
         self._nodes = _Nodes(self.builder, elements, start)
+        self._elements = elements
+        self._start = start
+        # Loads and generators wait here, as the builder takes thousands at once much faster.
+        self._devices: dict[str, list[_Device]] = {"load": [], "generator": []}
+
+    def columns(self) -> dict[str, Array]:
+        """The columns, once all elements are added."""
+        for table, devices in self._devices.items():
+            if devices:
+                ids = [device.name for device in devices]
+                legs = [leg for device in devices for leg in device.legs]
+                sizes = [len(device.legs) for device in devices]
+                columns = {key: [row.values[key] for row in devices] for key in devices[0].values}
+                self.builder.add_devices(table, ids, legs, sizes, **columns)
+        return self.builder.columns()
+
+    @cached_property
+    def _centre_tapped_buses(self) -> set[str]:
+        return centre_tapped_buses(self._elements, self._start)
 
     def add(self, element: Element) -> None:
         match element:
@@ -280,19 +310,28 @@ class _Assembler:
         """The pairs of nodes that it lies between, and the rated kV across each."""
         bus, numbers = terminal_of(element.bus)
         is_delta = checks.choice("connection", element.connection, ("wye", "delta")) == "delta"
+        neutral = element.neutral
+        *others, last = numbers
+        is_neutral_listed = last not in PHASE_NUMBERS and {*others} <= {*PHASE_NUMBERS}
+        if not is_delta and others and is_neutral_listed and neutral in (0, last):
+            numbers = others  # as in "mill.1.4", which is how OpenDSS writes a wye's neutral
+            neutral = last
         if _is_device(element):
             needs_neutral = not is_delta and len(numbers) == 1  # several may float on their own
-            self._nodes.require_present(bus, numbers + [element.neutral] * needs_neutral)
+            self._nodes.require_present(bus, numbers + [neutral] * needs_neutral)
         phase_nodes = self._nodes.rows(bus, numbers)
-        neutral = EARTH if is_delta else self._nodes.rows(bus, [element.neutral])[0]
-        legs = legs_of(phase_nodes, is_delta, neutral)
+        neutral_node = EARTH if is_delta else self._nodes.rows(bus, [neutral])[0]
+        legs = legs_of(phase_nodes, is_delta, neutral_node)
 
         if element.kv is not None:
             kv = checks.positive("kv", element.kv)
             return legs, kv if is_delta or len(legs) == 1 else kv / ROOT_3
-        is_between_phases = is_delta and all(number in PHASE_NUMBERS for number in numbers)
         kv = self._nodes.kv(bus)
-        return legs, kv if is_between_phases else kv / ROOT_3
+        ends = numbers if is_delta else [*numbers, neutral]
+        if not all(number in PHASE_NUMBERS for number in ends):
+            return legs, kv / ROOT_3
+        is_across_centre_tap = len(legs) == 1 and bus in self._centre_tapped_buses
+        return legs, 2 * kv / ROOT_3 if is_across_centre_tap else kv
 
     def _add_capacitor(self, bank: Capacitor) -> None:
         legs, kv = self._legs(bank)
@@ -310,19 +349,17 @@ class _Assembler:
 
     def _add_device(self, table: str, device: Load | Generator, **columns: object) -> None:
         legs, kv = self._legs(device)
-        self.builder.add_devices(
-            table,
-            [device.name],
-            [legs],
-            kv=kv,
-            model=device.model,
-            vmin_pu=device.vmin_pu,
-            vmax_pu=device.vmax_pu,
-            vlow_pu=device.vlow_pu,
-            zipv=_numbers("zipv", device.zipv, 7),
-            cvr=_numbers("cvr", device.cvr, 2),
+        values: dict[str, object] = {
+            "kv": kv,
+            "model": device.model,
+            "vmin_pu": device.vmin_pu,
+            "vmax_pu": device.vmax_pu,
+            "vlow_pu": device.vlow_pu,
+            "zipv": _numbers("zipv", device.zipv, 7),
+            "cvr": _numbers("cvr", device.cvr, 2),
             **columns,
-        )
+        }
+        self._devices[table].append(_Device(device.name, legs, values))
 
     def _add_load(self, load: Load) -> None:
         self._add_device("load", load, p_load_mw=load.kw / 1e3, q_load_mvar=load.kvar / 1e3)

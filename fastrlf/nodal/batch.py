@@ -6,7 +6,7 @@ import numpy as np
 
 from fastrlf.compiled.memory import result_array
 from fastrlf.compiled.summary import SUMMARY_WIDTH
-from fastrlf.compiled.types import Floats, Source
+from fastrlf.compiled.types import Floats, ScenarioSource
 from fastrlf.network.internal import AnyNetwork
 from fastrlf.nodal.kernels.layout import Outputs
 from fastrlf.nodal.load_flow import Settings
@@ -49,7 +49,7 @@ class NodalLanes:
         # Each node is visited once for the results, and a kept one in the iterations too.
         self.effort = prepared.circuit.count + 2 * kept_nodes
 
-    def worker(self) -> Callable[[slice, Source], Floats]:
+    def worker(self) -> Callable[[slice, ScenarioSource], Floats]:
         if self._job.settings.step_hours is None:
             return BatchWorker(self._job).solve
         self._series = SeriesWorker(self._job)

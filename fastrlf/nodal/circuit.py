@@ -170,6 +170,15 @@ class Circuit:
             self.wiring, self.incidence, factors, self.reduced, columns, self._sums, self._sizes
         )
 
+    def let_go_below(self, u: float, is_dead_leg: Array) -> None:
+        """Make each unit with a dead leg an impedance below u. No power is constant at 0."""
+        units = self.grid.demand.units
+        legs = self.grid.demand.legs
+        chosen = np.unique(legs["unit"][is_dead_leg])
+        units["vlow"][chosen] = np.maximum(units["vlow"][chosen], u)
+        lowest_squared = units["vlow"] ** 2 / units["per_u2"]
+        legs["low"] = np.maximum(legs["low"], lowest_squared[legs["unit"]])
+
     def private(self) -> "Circuit":
         """A copy whose taps and switched branches may be changed."""
         wiring = self.wiring._replace(

@@ -16,7 +16,7 @@ import numpy as np
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.errors import listing
 from fastrlf.network import UnbalancedNetwork
-from fastrlf.network.terminals import LAST_PHASE_NUMBER
+from fastrlf.network.terminals import LAST_PHASE_NUMBER, PHASE_NUMBERS
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.kernels.layout import MOST_STAR_SHIFT, STAR, NodeKind
 
@@ -97,12 +97,15 @@ class LooseStars(NamedTuple):
     buses: tuple[str, ...] = ()  # the id of the bus of each
 
     @classmethod
-    def find(cls, net: UnbalancedNetwork, circuit: Circuit) -> "LooseStars":
+    def find(cls, net: UnbalancedNetwork, circuit: Circuit, dead_legs: Array) -> "LooseStars":
         """Those of an unbalanced network and its circuit."""
         earth = circuit.count
         records = []
         buses = []
+        open_phases = set(dead_legs.ravel().tolist())
         for node in _loose_nodes(circuit):
+            if node in open_phases and net.node_number[node] in PHASE_NUMBERS:
+                continue  # it is unsupplied, and no star point
             bus = net.node_bus[node]
             phase_nodes = _phase_nodes(net, circuit, node)
             phases = [*circuit.place[phase_nodes].tolist(), earth, earth, earth][:3]
@@ -129,5 +132,5 @@ class LooseStars(NamedTuple):
             "generators from a phase to earth or a neutral, but no earthed winding or neutral "
             "to carry their current back, so its star point shifts and the voltages across them "
             "cannot be relied on. Earth the winding (Dyn in place of Dy, say), close the "
-            "neutral, or connect them in delta"
+            "neutral or the open phase, or connect them in delta"
         )

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fastrlf.compiled.load_models import LoadModel
-from fastrlf.compiled.reactive_limits import Pins
+from fastrlf.compiled.reactive_limits import ReactiveLimitSwitch
 from fastrlf.compiled.summary import NO_EXTREMES, SUMMARY_WIDTH, RunningExtremes
 from fastrlf.compiled.types import (
-    BAD_PIVOT,
     CONVERGED,
+    HANDED_OVER,
     ITERATION_LIMIT,
     LOW_VOLTAGE,
     STALLED,
@@ -21,7 +21,7 @@ from fastrlf.compiled.types import (
     Floats,
     Stopping,
 )
-from fastrlf.network.internal import AnyNetwork, label_of, load_table
+from fastrlf.network.internal import AnyNetwork, bus_text, label_of, load_table
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.kernels.layout import (
     SOLVE,
@@ -42,6 +42,7 @@ if TYPE_CHECKING:
 
 _MOST_HOPS = 3  # full steps out of a pit; more only go round in circles
 _AT_JUMP = 2e-5  # a stalled voltage this close to the jump of its law is stuck there
+_ABSURD_PU = 1e3  # only a current that has no path drives a voltage this high
 _JUMPING_MODELS = (
     LoadModel.CONSTANT_P_QUADRATIC_Q,
     LoadModel.EXPONENTIAL,
@@ -160,7 +161,7 @@ class LoadFlow:
     def solve(self, net: AnyNetwork, scenario: Scenario, start: Floats) -> Outcome:
         """Take frozen steps, and go on along the true tangent if they do not converge."""
         code, iterations = self.frozen_steps(scenario, start)
-        if code == BAD_PIVOT:  # they may have run away, so the true tangent starts where they did
+        if code == HANDED_OVER:  # they may have run away, so the true tangent starts where they did
             self.frozen_steps(scenario, start, most=0)
         elif not (code == CONVERGED and self.doubts_start):
             self.reason = ""
@@ -172,6 +173,10 @@ class LoadFlow:
         if outcome.code == STALLED and ((units["vmin"] > 0) | (units["vmax"] < np.inf)).any():
             outcome = self._past_jumps(net, scenario, outcome.iterations)
         self.reason = "" if outcome.code == CONVERGED else self._blame_jump(net)
+        kept_voltages = np.abs(self.voltages().view(complex))
+        if outcome.code == CONVERGED and kept_voltages.max() > _ABSURD_PU:
+            self.reason = self._blame_missing_path(net, int(kept_voltages.argmax()))
+            return Outcome(STALLED, outcome.iterations)
         return outcome
 
     def frozen_steps(self, scenario: Scenario, start: Floats, most: int | None = None) -> Outcome:
@@ -225,7 +230,7 @@ class LoadFlow:
             if code != CONVERGED or pins is None or not self._change_pins(pins):
                 return Outcome(code, spent)
 
-    def _pins(self, net: AnyNetwork) -> Pins | None:
+    def _pins(self, net: AnyNetwork) -> ReactiveLimitSwitch | None:
         """What decides which holders stand at a limit, or None if there is nothing to decide."""
         demand = self.grid.demand
         holders = demand.drives[demand.drives["holds"] > 0]
@@ -237,11 +242,11 @@ class LoadFlow:
         def label(k: int) -> str:
             return label_of(net, "generator", holders["unit"][k] - demand.loads)
 
-        return Pins(
+        return ReactiveLimitSwitch(
             self.tangent.pinned[: len(holders)], drawn_limits, self.settings.q_limits, label
         )
 
-    def _change_pins(self, pins: Pins) -> bool:
+    def _change_pins(self, pins: ReactiveLimitSwitch) -> bool:
         """Pin or release the holders by their Q and voltage. Returns whether any changed."""
         demand = self.grid.demand
         holders = demand.drives[demand.drives["holds"] > 0]
@@ -279,6 +284,14 @@ class LoadFlow:
                 return Outcome(code, spent)
         self.work[:] = stalled_at
         return Outcome(STALLED, spent)
+
+    def _blame_missing_path(self, net: AnyNetwork, kept_place: int) -> str:
+        shown = self.circuit.place[: self.prepared.model.shown]
+        node = bus_text(net, np.argmax(shown == self.grid.factors.kept + kept_place))
+        return (
+            f"no solution was found: the current of the loads or generators at {node} has no way "
+            "back; close the open conductor or the neutral there, or earth the winding"
+        )
 
     def _blame_jump(self, net: AnyNetwork) -> str:
         """Name a load or generator that is stuck where its law jumps, if there is one."""

@@ -8,7 +8,7 @@ from fastrlf.compiled.types import CONVERGED, Array, Booleans, Complexes, Floats
 from fastrlf.errors import listing, warn
 from fastrlf.network import UnbalancedNetwork
 from fastrlf.network.internal import AnyNetwork, bus_text
-from fastrlf.network.limits import cut_off_shares
+from fastrlf.network.limits import DEAD_PU, cut_off_shares, dead_legs
 from fastrlf.network.nominal import nominal_across
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.controls.control_set import ControlSet
@@ -49,7 +49,7 @@ class Prepared:
         self._floating = listing(map(label, circuit.floating), len(circuit.floating))
         self.scenario = Scenario(*model.stored_inputs, *model.generation)
         self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
-        self._cut_off(1.0 * ~circuit.is_supplied[: model.load_count])
+        self._cut_off(np.where(circuit.is_supplied[: model.load_count], 0.0, 1.0))
         self.stars = LooseStars()
 
         self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
@@ -60,10 +60,13 @@ class Prepared:
         self.start = linear.voltages()
         has_several_nodes_a_bus = len(model.node_bus) > model.node_bus.max() + 1
         if has_several_nodes_a_bus and isinstance(net, UnbalancedNetwork):
-            self._find_neutrals(linear.write(CONVERGED, voltages=True).vm)
-            self._cut_off(cut_off_shares(net, circuit.live, self.is_phase))
+            phasors = _phasors_of(linear)
+            self._find_neutrals(np.abs(phasors))
+            self._cut_off(cut_off_shares(net, phasors))
+            is_dead_leg = dead_legs(net, model.legs, phasors)
+            circuit.let_go_below(DEAD_PU, is_dead_leg)
             self._set_nominal_voltages()
-            self.stars = LooseStars.find(net, circuit)
+            self.stars = LooseStars.find(net, circuit, model.legs[is_dead_leg])
             demand = circuit.grid.demand._replace(stars=self.stars.records)
             circuit.grid = circuit.grid._replace(demand=demand)
 
@@ -79,8 +82,7 @@ class Prepared:
 
     def no_load_phasors(self) -> Complexes:
         """The voltage of each node without loads and generators. NaN where no source reaches."""
-        out = self._linear_solution(self.circuit.without_loads()).write(CONVERGED, voltages=True)
-        return np.asarray(out.vm * np.exp(1j * np.radians(out.va)))
+        return _phasors_of(self._linear_solution(self.circuit.without_loads()))
 
     def start_at(self, phasors: Array) -> Floats:
         """A start with these voltages of the nodes, as far as they are given."""
@@ -140,3 +142,9 @@ class Prepared:
         nominal = nominal_across(phasors, model.node_bus, model.legs)
         mean_nominal = np.add.reduceat(nominal, model.units["first"]) / model.units["legs"]
         drives["per_vm"] /= np.where(senses_across, mean_nominal[drives["unit"]], 1.0)
+
+
+def _phasors_of(flow: LoadFlow) -> Complexes:
+    """The voltage of each node, and NaN where no source reaches."""
+    out = flow.write(CONVERGED, voltages=True)
+    return np.asarray(out.vm * np.exp(1j * np.radians(out.va)))

@@ -12,15 +12,15 @@ from fastrlf.compiled.memory import aligned
 from fastrlf.compiled.summary import NO_EXTREMES, NO_EXTREMES_IN_LANES
 from fastrlf.compiled.types import (
     BAD_INPUT,
-    BAD_PIVOT,
     CONVERGED,
+    HANDED_OVER,
     RUNNING,
     WIDTH,
     Booleans,
     Floats,
     Generation,
     Integers,
-    Source,
+    ScenarioSource,
 )
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork
@@ -76,7 +76,7 @@ class _Worker:
             self._extremes = job.summary.new_extremes(in_lanes=True)
             self._extremes_of_one = job.summary.new_extremes(in_lanes=False)
 
-    def solve(self, rows: slice, source: Source) -> Floats:
+    def solve(self, rows: slice, source: ScenarioSource) -> Floats:
         """Solve some rows of the job, and return their codes."""
         generation = source.generation(rows)
         chunk = Scenario(*source.inputs(rows), *self._generation(generation))
@@ -177,7 +177,7 @@ class BatchWorker(_Worker):
     def _solve_block(self, block: _Block) -> int:
         if not self._may_move:
             self._run_lanes(block, SOLVE | WRITE)
-            for lane in np.flatnonzero(block.codes == BAD_PIVOT).tolist():
+            for lane in np.flatnonzero(block.codes == HANDED_OVER).tolist():
                 self._settle_alone(block, lane, self._start)
             return len(block.codes)
 

@@ -25,6 +25,7 @@ WIDEST_POWER = 100.0  # times the power base; a limit beyond this counts as none
 _LOWEST_VM_PU = 0.3  # the guard on voltages
 _HIGHEST_VM_PU = 1e3  # a limit beyond this counts as none
 _NARROWEST_BAND_PU = 1e-6  # the method needs an interior, so a fixed voltage gets this width
+_WIDEST_START_PU = 0.2  # a source starts in the upper part of a band that is wider than this
 _WIDEST_ANGLE_DEGREE = 90.0  # no operating point has more across an impedance
 
 
@@ -127,7 +128,9 @@ class VoltageBands:
         low, high = self.low[: tree.roots], self.high[: tree.roots]
         has_band = (low > 0) & np.isfinite(high) & ~net.source_vm_fixed
         self.source_vm_pu = np.array(net.source_vm_pu)
-        self.source_vm_pu[has_band] = (low[has_band] + high[has_band]) / 2
+        self.source_vm_pu[has_band] = (np.maximum(low, high - _WIDEST_START_PU) + high)[
+            has_band
+        ] / 2
         self.is_held: Booleans = np.zeros(len(tree.nodes), bool)
         self.is_held[: tree.roots] = ~has_band | (high - low < _NARROWEST_BAND_PU)
 

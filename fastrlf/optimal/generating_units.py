@@ -48,7 +48,8 @@ class Units:
         self.rows = feeder.rows.units + np.arange(len(self.nodes))  # in a point
         self.elements = self.take(np.arange(len(net.gen_bus)), -1)
         self.is_at_source = self.nodes < tree.roots
-        self.ratings = self.take(_ratings_mva(net), 0.0) / feeder.base_mva
+        ratings_mva, q_min_mvar, q_max_mvar = _with_inverters(net)
+        self.ratings = self.take(ratings_mva, 0.0) / feeder.base_mva
         self._base_mva = feeder.base_mva
 
         is_slack = self._first_at_each_node(self.is_at_source)
@@ -56,7 +57,7 @@ class Units:
         has_curve = self.take(net.gen_capability_points != "", False)
         frees_q = is_slack | has_set_point | has_curve | (self.ratings > 0)
         self.p = self._range(net, "P", net.gen_p_min_mw, net.gen_p_max_mw)
-        self.q = self._range(net, "Q", net.gen_q_min_mvar, net.gen_q_max_mvar)
+        self.q = self._range(net, "Q", q_min_mvar, q_max_mvar)
         keeps_p = _is_unbounded(self.p) & ~is_slack
         self.p = self._fixed_where(keeps_p, self.p, net.gen_p_mw)
         self.q = self._fixed_where(_is_unbounded(self.q) & ~frees_q, self.q, net.gen_q_mvar)
@@ -104,10 +105,15 @@ def _is_unbounded(bounds: Range) -> Booleans:
     return np.isinf(bounds.low) & np.isinf(bounds.high)
 
 
-def _ratings_mva(net: Network) -> Floats:
-    """The rating of each generator, or of the inverter that controls it. 0 for none."""
-    ratings = np.array(net.gen_rating_mva)
+def _with_inverters(net: Network) -> tuple[Floats, Floats, Floats]:
+    """Each generator's rating (0 for none) and range of Q, within those of its inverter."""
+    ratings = np.where(net.gen_rating_mva > 0, net.gen_rating_mva, np.inf)
+    q_min = np.array(net.gen_q_min_mvar)
+    q_max = np.array(net.gen_q_max_mvar)
     for control in net.controls:
         if isinstance(control, Inverter):
-            ratings[row_for(net, control, "generator", control.generator)] = control.rating_mva
-    return ratings
+            row = row_for(net, control, "generator", control.generator)
+            ratings[row] = min(ratings[row], control.rating_mva)
+            q_min[row] = max(q_min[row], control.q_min_mvar)
+            q_max[row] = min(q_max[row], control.q_max_mvar)
+    return np.where(np.isfinite(ratings), ratings, 0.0), q_min, q_max

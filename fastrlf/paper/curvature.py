@@ -20,7 +20,9 @@ from fastrlf.paper.linear import superlu
 from fastrlf.paper.workspace import Workspace
 
 
-def lagrangian(space: Workspace, x: Floats) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
+def hessian_and_constraints(
+    space: Workspace, x: Floats
+) -> tuple[sparse.csc_matrix, sparse.csc_matrix]:
     """The Hessian of f - mu' h at x, and Dh, for the cost f and the manifold h = 0.
 
     The Riemannian gradient is left in the scratch arrays.
@@ -58,7 +60,7 @@ def _cone_form(space: Workspace) -> sparse.csc_matrix:
 
 def newton_direction(space: Workspace, x: Floats) -> Floats:
     """The tangent vector that solves hess f[xi] = -grad f, by one sparse KKT solve."""
-    hessian, constraints = lagrangian(space, x)
+    hessian, constraints = hessian_and_constraints(space, x)
     system = sparse.bmat([[hessian, constraints.T], [constraints, None]], format="csc")
     right = np.concatenate([-space.scratch.gradient, np.zeros(constraints.shape[0])])
     return superlu(system).solve(right)[: space.size]

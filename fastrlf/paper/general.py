@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastrlf.compiled.reactive_limits import Pins
+from fastrlf.compiled.reactive_limits import ReactiveLimitSwitch
 from fastrlf.compiled.types import CONVERGED, LOW_VOLTAGE, Floats, Inputs
 from fastrlf.network import Network
 from fastrlf.network.internal import places
@@ -16,7 +16,8 @@ from fastrlf.paper.workspace import Workspace
 from fastrlf.radial.work_array import solution_at
 from fastrlf.result.solution import History, Solution
 
-# A lone source takes the one iteration that confirms it, as on the fast path.
+# A lone source takes the one iteration that confirms it, as on the fast path. Each row of its
+# history has the cost, the gradient's norm, the step and the change of voltage.
 _NOTHING_TO_SOLVE = Ending(CONVERGED, 1, np.array([[0, 0, np.nan, np.nan], [0, 0, 1, 0]]))
 
 
@@ -88,13 +89,13 @@ def _is_operating_point(space: Workspace, x: Floats) -> bool:
         return False
 
 
-def _new_pins(space: Workspace, rule: str) -> Pins:
+def _new_pins(space: Workspace, rule: str) -> ReactiveLimitSwitch:
     """What holds the problem's PV borders at their limits, by the rule of `Options.q_limits`."""
     borders = space.tree.borders
-    records = borders.limited() if rule else borders.records
+    records = borders.checked_records() if rule else borders.records
     nodes = borders.spine["node"][records["plus"]]
     bus_ids = places(space.net).lookup.ids[space.tree.bus_of[nodes]]
-    return Pins(
+    return ReactiveLimitSwitch(
         space.problem.pinned,
         limits=(records["low"], records["high"]),
         rule=rule,

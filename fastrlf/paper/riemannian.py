@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastrlf.compiled.types import BAD_PIVOT, ITERATION_LIMIT, RUNNING, Floats
+from fastrlf.compiled.types import HANDED_OVER, ITERATION_LIMIT, RUNNING, Floats
 from fastrlf.options import DEFAULT, Options
 from fastrlf.paper.curvature import newton_direction
 from fastrlf.paper.kernels.descent import descend
@@ -77,9 +77,9 @@ def _iterate(
     histories: list[Floats] = []
     iterations = 0
     code = RUNNING
-    while code in (RUNNING, BAD_PIVOT):
+    while code in (RUNNING, HANDED_OVER):
         # SuperLU swaps rows, so it takes a step at which the tree met a bad pivot.
-        source = Direction.FROM_CALLER if code == BAD_PIVOT else usual_source
+        source = Direction.FROM_CALLER if code == HANDED_OVER else usual_source
         if source is Direction.FROM_CALLER:
             direction = sparse_directions.at(x)
             budget = 1

@@ -49,7 +49,7 @@ class _BlockShape(NamedTuple):
     """
 
     size: int
-    is_filled: Booleans  # (BLOCK_ROWS, BLOCK_COLUMNS)
+    is_filled: Booleans  # (BLOCK_ROWS, BLOCK_COLUMNS): a row for each equation of a node
     row_places: tuple[int, ...]
     column_places: tuple[int, ...]
 

@@ -76,6 +76,7 @@ class Workspace:
             multipliers=np.zeros((BLOCK_ROWS, count)),
             gradient=np.zeros(self.size),
             trial=np.zeros(self.size),
+            # `kernels.projection` explains the sizes of these four.
             siblings=np.zeros((count, 3)),
             from_children=np.zeros((count_on_bfm, 3, 4)),
             eliminated=np.zeros((count_on_bfm, 8, 4)),

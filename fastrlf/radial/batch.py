@@ -9,13 +9,13 @@ import numpy as np
 from fastrlf.compiled.memory import aligned, result_array
 from fastrlf.compiled.summary import LOSS, NO_EXTREMES_IN_LANES, SUMMARY_WIDTH, RunningExtremes
 from fastrlf.compiled.types import (
-    BAD_PIVOT,
     CONVERGED,
+    HANDED_OVER,
     WIDTH,
     Array,
     Floats,
     Integers,
-    Source,
+    ScenarioSource,
     Sparse,
     Stopping,
 )
@@ -88,7 +88,7 @@ class TreeLanes:
         self.doubts_failures = tree.can_mislead
         self.effort = len(tree.nodes) + len(tree.borders.records) ** 2
 
-    def worker(self) -> Callable[[slice, Source], Floats]:
+    def worker(self) -> Callable[[slice, ScenarioSource], Floats]:
         """For one thread: a function that solves some rows of the batch and returns their codes."""
         extremes = NO_EXTREMES_IN_LANES
         if self._summary is not None:
@@ -112,12 +112,12 @@ class TreeLanes:
             arrays |= self._summary.results(out.summary)
         return arrays
 
-    def _solve_rows(self, scratch: _Scratch, rows: slice, source: Source) -> Floats:
+    def _solve_rows(self, scratch: _Scratch, rows: slice, source: ScenarioSource) -> Floats:
         scenarios = Scenarios(*source.sparse(rows))
         out = self._out
         if rows.stop - rows.start < len(out.outcome):
             out = _rows_of(out, rows)
-        out.outcome.fill(BAD_PIVOT)  # a stage may skip rows
+        out.outcome.fill(HANDED_OVER)  # rows that a stage skips go on to the next
         status = out.outcome[:, STATUS]
 
         first_stage, *later_stages = self._stages
@@ -214,7 +214,7 @@ def _frozen_response(net: Network) -> Floats | None:
         return None
 
     # Try them on one scenario.
-    p, q, source_vm = tree.own
+    p, q, source_vm = tree.stored_inputs
     scenario = Scenarios(_unvarying(p), _unvarying(q), source_vm[None])
     scratch = _new_scratch(tree, NO_EXTREMES_IN_LANES)
     batch = Batch(NO_FLOWS, scratch.extremes, scratch.constant_loads, response)

@@ -17,14 +17,14 @@ from fastrlf.radial.kernels.topology import sum_from_roots, wrap_degrees
 class Borders(NamedTuple):
     """The borders of a forest, as the kernels' records."""
 
-    records: Array  # two for each loop, then one for each PV bus
+    records: Array  # two for each loop, then one for each PV bus with its reactive limits
     unlimited: Array  # the same without reactive limits
     spine: Array
     pv_nodes: Array
     example: str  # a sentence that names one of them, for methods that refuse them
     limits_error: str  # why the reactive limits cannot be enforced, if they cannot
 
-    def limited(self) -> Array:
+    def checked_records(self) -> Array:
         """The records, for a solve that enforces the reactive limits."""
         if self.limits_error:
             raise InputError(self.limits_error)

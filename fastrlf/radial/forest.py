@@ -14,7 +14,7 @@ from fastrlf.radial.kernels.topology import grow_forest
 class Forest(NamedTuple):
     """A tree from each source. A branch that closes a loop ends at a copy of its far bus.
 
-    Buses go by their position, and the junctions of three-winding transformers follow them.
+    Buses go by their position, and the junctions follow them.
     """
 
     nodes: Array  # NODE records

@@ -89,7 +89,10 @@ def _gradient_bound(nodes: Array, roots: int) -> float:
     sizes = np.abs([nodes["z2"], nodes["k"], nodes["g"], nodes["b"]])
     z2, k, g, b = sizes.max(axis=1).tolist()
     least_k = float(nodes["k"].min())
-    return 2 * ((most_children + 2) * k + (3 * math.sqrt(z2) + z2) / least_k + g + b)
+    of_flows = (most_children + 2) * k  # a node's own flow or voltage, its parent's, its children's
+    of_impedances = (3 * math.sqrt(z2) + z2) / least_k  # r and x, which are at most |z|, and z²
+    of_shunts = g + b
+    return 2 * (of_flows + of_impedances + of_shunts)
 
 
 def make_extras(plan: Plan, shares: Array, borders: Borders) -> Extras:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastrlf.compiled.types import BAD_PIVOT, CONVERGED, Floats, Inputs, Stopping
+from fastrlf.compiled.types import CONVERGED, HANDED_OVER, Floats, Inputs, Stopping
 from fastrlf.network import Network
 from fastrlf.radial.kernels.fast_path import FROM_FLAT, solve_one
 from fastrlf.radial.kernels.layout import POINT, A, B, V
@@ -30,7 +30,7 @@ def solve_on_tree(
 
     reduction = tree.reduction
     if reduction is not None and start is None:
-        if inputs is tree.own or reduction.holds_for(inputs.p, inputs.q):
+        if inputs is tree.stored_inputs or reduction.holds_for(inputs.p, inputs.q):
             work = np.empty(reduction.plan.size)
             point, code, iterations, _ = solve_one(
                 reduction.plan, None, reduction.blocks, work, inputs, voltages, FROM_FLAT, stopping
@@ -53,7 +53,7 @@ def solve_on_tree(
     point, code, iterations, _ = solve_one(
         tree.plan, extras, tree.blocks, work, inputs, voltages, upright, stopping
     )
-    if code == BAD_PIVOT:
+    if code == HANDED_OVER:
         return None
     return TreeSolution(net, work, point, code, iterations, voltages)
 
@@ -77,5 +77,5 @@ def start_from(net: Network, vm_pu: Floats, va_degree: Floats) -> Floats:
 
     vm = np.abs(phasors)
     v = np.where(vm > 0, vm**2, 1.0)
-    v[: tree.roots] = tree.own.source_vm**2
+    v[: tree.roots] = tree.stored_inputs.source_vm**2
     return np.array([a_plus_jb.real, a_plus_jb.imag, v]).T

@@ -123,7 +123,7 @@ class TreeSolution:
 
 
 def _nan_for_none(values: Floats) -> Floats:
-    """For bases and ratings, where 0 says that there is none."""
+    """NaN in place of a base or a rating of 0, which means none."""
     return np.where(values > 0, values, np.nan)
 
 

@@ -65,7 +65,7 @@ class Tree:
 
         node_of_bus = self.node_of[: len(net.bus_ids)]  # without the junctions
         self.unsupplied = (node_of_bus == len(self.nodes)).nonzero()[0]
-        self.own = Inputs(
+        self.stored_inputs = Inputs(
             np.array(net.p_load_mw), np.array(net.q_load_mvar), np.array(net.source_vm_pu)
         )
         generation = self._constant_generation(net)
@@ -88,7 +88,9 @@ class Tree:
             if self.fits_dense:
                 self.work_size = work_size_with(self.extras)
         else:
-            self.reduction = reduce_plan(self.plan, self.own.p, self.own.q, generation)
+            self.reduction = reduce_plan(
+                self.plan, self.stored_inputs.p, self.stored_inputs.q, generation
+            )
 
     @cached_property
     def blocks(self) -> Blocks | None:
@@ -119,7 +121,7 @@ class Tree:
         if not q_limits or self.extras is None:
             return self.extras
         rounds = _MOST_RELEASE_ROUNDS if q_limits == "release" else 0
-        return self.extras._replace(borders=self.borders.limited(), release_rounds=rounds)
+        return self.extras._replace(borders=self.borders.checked_records(), release_rounds=rounds)
 
     def on_nodes(self, buses: Array, values: Array) -> Floats:
         """Sum values at these buses onto their nodes. Those without supply are dropped."""
@@ -136,7 +138,7 @@ class Tree:
     def no_load_vm(self) -> Floats:
         """For each node, its source's voltage carried through the taps."""
         log_ratios = 0.5 * np.log(self.nodes["k"])
-        log_ratios[: self.roots] = np.log(self.own.source_vm)
+        log_ratios[: self.roots] = np.log(self.stored_inputs.source_vm)
         return np.exp(self.from_roots(log_ratios))
 
     def no_load_phasors(self) -> Complexes:
@@ -205,7 +207,7 @@ def on_working_base(net: Network) -> Network:
     if not len(z):
         return net
     z.sort()
-    typical = z[len(z) * 9 // 10]
+    typical = z[len(z) * 9 // 10]  # so that a few huge impedances do not count
     total = z.sum()
     if typical > _HIGHEST_TYPICAL_Z:
         excess = typical

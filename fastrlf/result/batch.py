@@ -196,7 +196,11 @@ class BatchResult:
         If no scenario converged, that is all of them.
         """
         is_any_solved = len(self.failed) < len(self._arrays["code"])
-        return tuple(map(str, unstated_limits(self.network) if is_any_solved else LimitKind))
+        unchecked = list(unstated_limits(self.network) if is_any_solved else LimitKind)
+        loadings = self._arrays.get("branch_max_loading_percent", np.nan)
+        if LimitKind.OVERLOAD in unchecked and np.isfinite(loadings).any():
+            unchecked.remove(LimitKind.OVERLOAD)  # a control of the user's has set ratings
+        return tuple(map(str, unchecked))
 
     def violations(self) -> pd.DataFrame:
         """The limits that any scenario breaks, with the worst values, as in `Result`.
@@ -219,7 +223,7 @@ class BatchResult:
 
     def _array(self, name: str, group: str) -> Values:
         if name not in self._arrays:
-            raise NotComputedError(f"{name} was not computed; add {group!r} to outputs")
+            raise NotComputedError(f"{name} was not computed; solve with {group!r} in outputs")
         return self._arrays[name]
 
     def _labelled(self, name: str, values: Values, columns: str = "") -> Values:

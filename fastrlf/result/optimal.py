@@ -4,6 +4,7 @@ from enum import StrEnum
 
 from fastrlf.compiled.types import Floats
 from fastrlf.network.controls import Id
+from fastrlf.network.internal import ids_of, label_of
 from fastrlf.result.single import Result
 
 
@@ -68,8 +69,6 @@ class OptimalResult(Result):
     """The limits that bind: "vm_min" or "vm_max" with a bus id; "rating", "angle_min" or
     "angle_max" with a branch id; and "p_min", "p_max", "q_min", "q_max", "inverter",
     "capability_min" or "capability_max" with a generator's position."""
-    binding_names: tuple[str, ...] = ()
-    """The same in words, such as "highest voltage of bus 18"."""
     limit_prices: Floats
     """For each of those, what one more p.u., MW, Mvar, degree or whole rating would save."""
 
@@ -79,6 +78,16 @@ class OptimalResult(Result):
         "price_p",
         "price_q",
         "binding",
-        "binding_names",
         "limit_prices",
     )
+
+    @property
+    def binding_names(self) -> tuple[str, ...]:
+        """The `binding` limits in words, such as "highest voltage of bus 18"."""
+        return tuple(self._in_words(Limit(kind), element) for kind, element in self.binding)
+
+    def _in_words(self, limit: Limit, element: Id) -> str:
+        ids = ids_of(self.network, limit.table).astype(str).tolist()
+        if str(element) not in ids:
+            return f"{limit.words} of junction {element}"
+        return f"{limit.words} of {label_of(self.network, limit.table, ids.index(str(element)))}"

@@ -16,7 +16,7 @@ from fastrlf.compiled.summary import (
 from fastrlf.compiled.types import Array, Floats
 from fastrlf.network import Network
 from fastrlf.network.internal import AnyNetwork, SomeNetwork, prepared, voltage_ids, with_prepared
-from fastrlf.network.limits import allowed_loading_percent, has_voltage_limits, is_rated
+from fastrlf.network.limits import has_voltage_limits, is_rated
 from fastrlf.network.voltage_checks import VoltageChecks
 from fastrlf.result.limits import voltage_checks
 from fastrlf.result.single import Result, curtailed_mw, phase_vm
@@ -90,7 +90,7 @@ class Summary:
 
     def new_extremes(self, in_lanes: bool) -> RunningExtremes:
         """Extremes for one thread's kernel."""
-        allowed = allowed_loading_percent(self._net)
+        allowed = self._net.max_loading_percent
         extremes = new_extremes(self._watched.limits, allowed, self._watched.pairs, in_lanes)
         self._all_extremes.append(extremes)
         return extremes
@@ -154,10 +154,10 @@ class Summary:
     def _over_scenarios(self) -> dict[str, Array]:
         """The extremes of each bus, site and branch, joined over all threads and lanes."""
         squares = _by_lane([extremes.voltages for extremes in self._all_extremes])
-        highest = squares.max(axis=0)[1::2]
-        nan_if_unseen = np.where(highest > 0, 1.0, np.nan)
-        lowest = np.sqrt(squares.min(axis=0)[::2] * nan_if_unseen)
-        highest = np.sqrt(highest * nan_if_unseen)
+        lowest = squares.min(axis=0)[::2]
+        nan_if_unseen = np.where(lowest < np.inf, 1.0, np.nan)
+        lowest = np.sqrt(lowest * nan_if_unseen)
+        highest = np.sqrt(squares.max(axis=0)[1::2] * nan_if_unseen)
 
         rated = is_rated(self._net)
         loadings = np.full(len(rated), np.nan)

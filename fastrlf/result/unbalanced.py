@@ -117,7 +117,7 @@ class UnbalancedResult(Result):
         return self.branch_loss_mw
 
     def _cut_off_shares(self) -> Floats:
-        return cut_off_shares(self.network, ~np.isnan(self.vm_pu), self.is_phase)
+        return cut_off_shares(self.network, self.vm_pu * np.exp(1j * np.radians(self.va_degree)))
 
 
 def bus_columns(result: UnbalancedResult) -> Columns:

@@ -1,5 +1,6 @@
 """Let the user's own controls act: solve, ask each of them, apply its changes, and solve again."""
 
+import dataclasses
 from collections import Counter
 from collections.abc import Collection, Mapping
 
@@ -23,6 +24,7 @@ from fastrlf.solving.scenarios import BRANCH_STATES, VARYING, Scenarios
 
 _MOST_ACTIONS = 1000  # of each control in one load flow; far more than any that settles needs
 _MOST_VISITS = 2  # to the same state. A control that remembers may well come back once.
+_LIMITS = {"vm_min_pu", "vm_max_pu", "max_loading_percent"}
 _NO_CHANGE = 0.1  # of `tol`. A smaller change ends a control that only approaches its value.
 
 
@@ -76,6 +78,11 @@ def _after_action(
         raise InputError(
             f"the control {control.name} returned {changes!r:.60}; `act` must return None, or "
             "changes for `replace` such as {'in_service': {32: False}}"
+        )
+    for key in changes.keys() & _LIMITS:
+        raise InputError(
+            f"the control {control.name} changes {key}, by which its results are judged; set that "
+            "on the network"
         )
     present = _solution(result).quantities("controls")["settled_network"]
     assert isinstance(present, AnyNetwork)
@@ -169,7 +176,7 @@ def settle_scenarios(
             part["control_state"] = control_states(net)[None]
         merge_rows(arrays, scenarios.count, np.array([row]), part)
         if is_series:
-            state = result.final_network if result.converged else net
+            state = result.final_network if result.converged else _one_step_on(net)
     if is_series:
         arrays["final_network"] = _without_inputs(state, scenarios)
     if unsupplied:
@@ -194,6 +201,17 @@ def _with_inputs(net: AnyNetwork, scenarios: Scenarios, row: int, is_series: boo
                 generator = row_for(net, control, "generator", control.generator)
                 changes["gen_p_mw"][generator] = control.schedule_mw[0]
     return net.replace(**changes)
+
+
+def _one_step_on(net: AnyNetwork) -> AnyNetwork:
+    """The network after a step that failed, in which only the schedules have moved on."""
+    controls = [
+        dataclasses.replace(control, schedule_mw=np.roll(control.schedule_mw, -1).tolist())
+        if isinstance(control, Storage)
+        else control
+        for control in net.controls
+    ]
+    return net.replace(controls=controls)
 
 
 def _without_inputs(net: AnyNetwork, scenarios: Scenarios) -> AnyNetwork:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from fastrlf.checks import has_any
-from fastrlf.compiled.types import CONVERGED, Floats, Inputs, Integers, Source, Stopping
+from fastrlf.compiled.types import CONVERGED, Floats, Inputs, Integers, ScenarioSource, Stopping
 from fastrlf.errors import UnsupportedError
 from fastrlf.network import Network, UnbalancedNetwork
 from fastrlf.network.controls import built_in_controls
@@ -46,7 +46,7 @@ class Lanes(Protocol):
     effort: int  # of a scenario, in solves of one node
     doubts_failures: bool  # whether a failed scenario deserves `run_again`
 
-    def worker(self) -> Callable[[slice, Source], Floats]:
+    def worker(self) -> Callable[[slice, ScenarioSource], Floats]:
         """For one thread: a function that solves some rows of the batch and returns their codes."""
 
     def results(self) -> BatchArrays:
@@ -91,7 +91,7 @@ def nodal_settings(net: AnyNetwork, options: Options) -> "Settings":
     stopping = Stopping(options.tol, options.max_iter if is_stated else _NODAL_MAX_ITER)
     q_limits = options.q_limits if isinstance(net, Network) else "release"
     if q_limits and isinstance(net, Network):
-        tree_of(net).borders.limited()  # names limits that leave no range
+        tree_of(net).borders.checked_records()  # names limits that leave no range
     return Settings(stopping, q_limits, options.controls, is_stated, options.step_hours)
 
 
@@ -119,7 +119,7 @@ def reach_of(net: AnyNetwork) -> Reach:
     """Prepare the network, and tell what its sources reach. Warns of parts without an earth."""
     if isinstance(net, Network):
         tree = tree_of(net)
-        return Reach(tree.own, tree.unsupplied, tree.unsupplied)
+        return Reach(tree.stored_inputs, tree.unsupplied, tree.unsupplied)
     nodal = nodal_of(net)
     nodal.warn_of_floating()
     return Reach(nodal.model.stored_inputs, nodal.unsupplied, nodal.lost_loads, nodal.lost_shares)
@@ -129,7 +129,7 @@ def inputs_of(net: AnyNetwork, p_load_mw: object = None, q_load_mvar: object = N
     """The checked inputs of one solve. Warns of unsupplied buses."""
     if isinstance(net, Network):  # as reach_of, whose tuple would cost a small solve 5%
         tree = tree_of(net)
-        inputs = tree.own
+        inputs = tree.stored_inputs
         unsupplied = tree.unsupplied
     else:
         require_network(net)

@@ -155,7 +155,7 @@ def hosting_capacity(
     answers = []
     for scenario in loaded:
         settled = _settled(scenario, question)
-        sites = sites or injection_sites(settled, buses, connection)
+        sites = sites or injection_sites(settled, buses, connection, needs_earth=True)
         answers.append(_capacities(settled, sites, question))
     if sites is None:
         raise InputError("the loads have no scenario; give at least one")

@@ -10,6 +10,7 @@ from fastrlf.compiled.types import Array, Booleans, Integers
 from fastrlf.errors import InputError
 from fastrlf.network import Network
 from fastrlf.network.controls import Id
+from fastrlf.network.earthed import earthed_buses
 from fastrlf.network.internal import rows_of
 from fastrlf.network.schema import EARTH
 from fastrlf.network.terminals import legs_of, terminal_of
@@ -36,13 +37,18 @@ class InjectionSites(NamedTuple):
         return linear.injections(first, second, self.site_of_leg, share, count), is_supplied
 
 
-def injection_sites(result: Result, buses: Iterable[Id] | None, connection: str) -> InjectionSites:
-    """The sites that `buses` names, or all buses. The result tells phases from neutrals."""
+def injection_sites(
+    result: Result, buses: Iterable[Id] | None, connection: str, needs_earth: bool = False
+) -> InjectionSites:
+    """The sites that `buses` names, or all buses. The result tells phases from neutrals.
+
+    With `needs_earth`, a site in wye goes in delta if its bus has neither earth nor a neutral.
+    """
     net = result.network
     is_delta = checks.choice("connection", connection, _CONNECTIONS) == "delta"
     names = net.bus_ids.tolist() if buses is None else _as_list(buses)
     if isinstance(result, UnbalancedResult):
-        return _on_phases(result, list(map(str, names)), is_delta)
+        return _on_phases(result, list(map(str, names)), is_delta, needs_earth)
     assert isinstance(net, Network)
     rows = np.arange(len(names)) if buses is None else rows_of(net, "buses", "bus", names)
     legs = np.column_stack([rows, np.full(len(rows), EARTH)])
@@ -55,7 +61,9 @@ def _as_list(buses: Iterable[Id] | Id) -> list[Id]:
     return list(buses) if isinstance(buses, Iterable) and not isinstance(buses, str) else [buses]
 
 
-def _on_phases(result: UnbalancedResult, names: list[str], is_delta: bool) -> InjectionSites:
+def _on_phases(
+    result: UnbalancedResult, names: list[str], is_delta: bool, needs_earth: bool
+) -> InjectionSites:
     """The sites of an unbalanced network, with a leg for each live phase that a name covers."""
     net = result.network
     nodes_of_bus: dict[str, dict[int, int]] = {bus: {} for bus in net.bus_ids.tolist()}
@@ -64,6 +72,8 @@ def _on_phases(result: UnbalancedResult, names: list[str], is_delta: bool) -> In
         nodes_of_bus[bus][number] = node
     is_phase = result.is_phase.tolist()
     is_live = np.isfinite(result.vm_pu).tolist()
+
+    unearthed = set(net.bus_ids[~earthed_buses(net)].tolist()) if needs_earth else set()
 
     legs: list[tuple[int, int]] = []
     site_of_leg: list[int] = []
@@ -78,7 +88,13 @@ def _on_phases(result: UnbalancedResult, names: list[str], is_delta: bool) -> In
         phases = [node for node in chosen if is_phase[node]]
         neutrals = [node for node in nodes.values() if is_live[node] and not is_phase[node]]
         neutral = neutrals[0] if len(neutrals) == 1 and 0 not in numbers else EARTH
-        site_legs = legs_of(phases, is_delta and len(phases) > 1, neutral)
+        lacks_return = neutral == EARTH and bus in unearthed
+        if lacks_return and numbers and len(phases) == 1:
+            raise InputError(
+                f"buses names {name!r}, but that bus has neither earth nor a neutral; name two of "
+                "its phases"
+            )
+        site_legs = legs_of(phases, (is_delta or lacks_return) and len(phases) > 1, neutral)
         legs += site_legs
         site_of_leg += [site] * len(site_legs)
     return InjectionSites(

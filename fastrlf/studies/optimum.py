@@ -66,9 +66,6 @@ def optimize(net: AnyNetwork, objective: str | None = None) -> OptimalResult:
     result.price_p = price_p[: len(net.bus_ids)]
     result.price_q = price_q[: len(net.bus_ids)]
     result.binding = [(str(limit), _element_id(net, limit, row)) for limit, row in binding]
-    result.binding_names = tuple(
-        f"{limit.words} of {label_of(net, limit.table, row)}" for limit, row in binding
-    )
     result.limit_prices = np.array(list(binding.values()))
     return result
 

@@ -15,6 +15,7 @@ from fastrlf.network import (
     Inverter,
     Line,
     Load,
+    Source,
     TapRegulator,
     Transformer,
     Winding,
@@ -129,3 +130,41 @@ def test_errors_name_what_is_unknown_or_repeated(net):
     ):
         with pytest.raises(InputError, match=complaint):
             edit()
+
+
+def test_a_generator_with_a_number_for_its_name_is_not_taken_for_another():
+    net = case("case33bw").add(Generator("2", 10, kw=10), Generator("1", 18, kw=20))
+    assert net.remove(generators="1").gen_name.tolist() == ["", "2"]
+    assert net.remove(generators=1).gen_name.tolist() == ["", "1"]
+
+
+def test_loads_that_cancel_keep_their_laws():
+    heater, panel = Load("heater", 18, kw=500, model=2), Load("panel", 18, kw=-500)
+    net = case("case33bw")
+    assert_allclose(solve(net.add(heater, panel)).vm_pu, solve(net.add(heater).add(panel)).vm_pu)
+
+
+def test_a_new_source_makes_no_generator_take_the_balance():
+    with pytest.raises(InputError, match="source backup.*generator at bus 18"):
+        case("case33bw").add(Generator("pv", 18, kw=100)).add(Source("backup", 18, 12.66))
+
+
+@pytest.mark.parametrize(
+    "heater",
+    [
+        Load("heater", "home.1.2", kw=5, model=2, connection="delta"),
+        Load("heater", "home.1", kw=5, model=2, neutral=2),
+        Load("heater", "home.1.0", kw=5, model=2),
+    ],
+)
+def test_a_load_draws_its_rating_at_the_nominal_voltage_across_it(heater):
+    windings = [Winding("mv.1", 7.2), Winding("pole.1.0", 0.12), Winding("pole.0.2", 0.12)]
+    service = [
+        Source("grid", "mv", 12.47),
+        Transformer("unit", windings, kva=50, r_percent=[2, 2, 2], x_percent=[2, 2, 1.4]),
+        Line("drop", "pole.1.2", "home.1.2", z_ohm=0.01 * np.eye(2)),
+    ]
+    built = fastrlf.UnbalancedNetwork([heater, *service])
+    for net in (built, fastrlf.UnbalancedNetwork(service).add(heater)):
+        result = solve(net)
+        assert result.p_load_mw[0] == pytest.approx(0.005 * result.load_vm_pu[0] ** 2)

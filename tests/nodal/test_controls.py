@@ -95,7 +95,7 @@ new pvsystem.pv bus1=e kv=12.47 pmpp=900 kva=750 pf=.9 daily=sun
 new pvsystem.pq bus1=e kv=12.47 pmpp=300 kva=300 kvar=-80 daily=sun
 new load.actual bus1=c kv=12.47 kw=10 pf=.9 daily=kw
 new load.bare bus1=c kv=12.47 kw=10 kvar=4 daily=kw
-new load.own bus1=c kv=12.47 kw=300 kvar=100 daily=pq
+new load.stored_inputs bus1=c kv=12.47 kw=300 kvar=100 daily=pq
 new load.fixed bus1=c kv=12.47 kw=200 status=fixed daily=day
 new load.exempt bus1=c kv=12.47 kw=200 status=exempt daily=day
 new generator.g bus1=c kv=12.47 kw=400 kvar=90 daily=sun

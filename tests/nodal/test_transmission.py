@@ -45,5 +45,5 @@ def test_held_voltages_agree_with_the_tree_also_behind_a_breaker(seed):
     except fastrlf.FastrlfError:
         assume(False)
     assume(np.abs(expected.q_gen_mvar).max() < 30)
-    nodal = run_nodal(net, tree_of(net).own, DEFAULT, None)
+    nodal = run_nodal(net, tree_of(net).stored_inputs, DEFAULT, None)
     np.testing.assert_allclose(nodal.vm_pu, expected.vm_pu, atol=1e-7)

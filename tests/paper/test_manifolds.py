@@ -101,7 +101,7 @@ def test_a_step_to_no_voltage_gives_nan(kind):
 def test_the_gradient_with_borders_matches_finite_differences(seed):
     rng = np.random.default_rng(seed)
     net = random_network(seed, 15, loops=2, pv=2, sources=2, zip_loads=True)
-    space = Workspace(net, tree_of(net).own, Retraction.QE2)
+    space = Workspace(net, tree_of(net).stored_inputs, Retraction.QE2)
     problem = space.problem
     scratch = space.scratch
     problem.pinned[-1] = 0.1

@@ -7,7 +7,7 @@ import pytest
 
 import fastrlf
 from fastrlf import FastrlfWarning, InputError, case, solve
-from fastrlf.network import Generator, Line, Load, Reactor, Source, Transformer, Winding
+from fastrlf.network import Generator, Line, Load, Reactor, Source, Switch, Transformer, Winding
 from fastrlf.network.earthed import earthed_buses
 from fastrlf.network.limits import with_voltage_limits
 from fastrlf.result.single import violations_of
@@ -224,3 +224,22 @@ def test_a_load_that_loses_one_phase_loses_a_third(neutral):
 def test_senseless_voltage_limits_are_refused(limits):
     with pytest.raises(InputError, match="vm_m"):
         with_voltage_limits(two_buses(), *limits)
+
+
+@pytest.mark.parametrize("factor", [0.3, 0.8, 1])
+def test_an_open_three_pole_switch_with_a_solid_neutral_cuts_its_customers_off(factor):
+    upstream = Load("house", "barn.1", kw=8, neutral=4)
+    net = four_wire_lane(
+        upstream,
+        Switch("switch", "barn", "shed", closed=False),
+        Line("neutral", "barn.4", "shed.4", z_ohm=[[0.1]]),
+        Load("lamp", "shed.2", kw=5, neutral=4),
+        Load("motor", "shed", kw=9, connection="delta"),
+    )
+    loads = factor * net.p_load_mw
+    result = solve(net, loads)
+    alone = solve(four_wire_lane(upstream), loads[:1])
+    assert result.load_vm_pu == pytest.approx([alone.load_vm_pu[0], 0, 0], abs=1e-5)
+    assert result.unsupplied_mw == pytest.approx(factor * 0.014)
+    table = fastrlf.solve_batch(net, loads[None], outputs="summary").violations()
+    assert set(zip(table.kind, table.element, strict=True)) == set(broken(result))

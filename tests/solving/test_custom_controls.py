@@ -123,6 +123,7 @@ def test_hunting_is_a_failure_that_names_the_control():
         ([1], "must return None"),
         ({"colour": 1}, "no column 'colour'"),
         ({"gen_bus": [2]}, "adds or removes"),
+        ({"vm_min_pu": 0.9}, "by which its results are judged"),
     ],
 )
 def test_bad_changes_name_the_control(changes, complaint):
@@ -136,3 +137,11 @@ def test_it_needs_act_and_cannot_be_archived(tmp_path):
     with pytest.raises(InputError, match="shed"):
         fastrlf.write(two_buses().add(Shed("shed")), tmp_path / "net.npz")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_schedule_moves_on_through_a_failed_step():
+    battery = Storage("cell", 0, 9, 9, schedule_mw=[0.1, 0.2, 0.3])
+    net = two_buses().add(Generator("battery", 2, kw=0), battery, Does(lambda result: None))
+    loads = [[0, 1], [0, 50], [0, 1]]
+    series = fastrlf.solve_series(net, loads, step_hours=1, outputs="flows", check=False)
+    assert_allclose(series.p_gen_mw[:, 0], [0.1, np.nan, 0.3])

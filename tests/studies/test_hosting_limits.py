@@ -6,7 +6,8 @@ import pytest
 import fastrlf
 from fastrlf import FastrlfWarning, case, hosting_capacity, solve
 from fastrlf.network import Generator, Load, TapRegulator
-from tests.result.test_limits import four_wire_lane
+from tests.nodal.opendss import network_for
+from tests.result.test_limits import DELTA, four_wire_lane
 from tests.support import two_buses
 
 
@@ -90,3 +91,12 @@ def test_a_regulator_that_spoils_a_capacity_is_told_of():
 def test_an_unsupplied_bus_has_no_capacity():
     net = case("case33bw").replace(in_service={16: False})
     assert np.isnan(hosting_capacity(net, buses=[17, 18]).p_mw).tolist() == [False, True]
+
+
+def test_a_unit_goes_in_delta_where_there_is_no_earth(tmp_path):
+    net = network_for(DELTA, tmp_path).replace(vm_min_pu=0.8, vm_max_pu=1.05)
+    capacity = hosting_capacity(net, buses=["shed"], ratings=False)
+    in_delta = hosting_capacity(net, buses=["shed"], ratings=False, connection="delta")
+    assert capacity.p_mw == in_delta.p_mw > 0.1
+    with pytest.raises(fastrlf.InputError, match="neither earth nor a neutral"):
+        hosting_capacity(net, buses=["shed.1"])

@@ -5,7 +5,7 @@ import pytest
 
 import fastrlf
 from fastrlf import ConvergenceError, FastrlfWarning, UnsupportedError, optimize
-from fastrlf.network import Generator
+from fastrlf.network import Generator, Inverter
 from tests.studies.ipopt import least_cost
 from tests.studies.test_optimum import random_feeder
 from tests.support import two_buses
@@ -111,3 +111,10 @@ def test_the_replay_tells_of_a_limit_that_no_dispatch_can_mend():
 def test_a_limit_that_is_not_modelled_is_refused_by_name():
     with pytest.raises(UnsupportedError, match="a ramp limit"):
         optimize(two_plants(unmodelled_limits=["a ramp limit"]))
+
+
+@pytest.mark.filterwarnings("ignore:optimize leaves taps")
+def test_an_inverter_adds_its_limits_to_those_of_its_generator():
+    net = two_buses().add(Generator("roof", 2, kw=0), Inverter("curve", "roof", 2, q_max_mvar=0.2))
+    assert optimize(net).q_gen_mvar[0] == pytest.approx(0.2, abs=1e-6)
+    assert optimize(net.replace(gen_rating_mva=0.1)).q_gen_mvar[0] == pytest.approx(0.1, abs=1e-6)

@@ -10,10 +10,10 @@ from fastrlf.adapters.power_grid_model.host import HostObject, name_of, pgm
 from fastrlf.adapters.power_grid_model.solving import SolvedBatch
 from fastrlf.compiled.memory import result_array
 from fastrlf.compiled.types import Array, Floats, Integers
-from fastrlf.io.grid_model import records
+from fastrlf.io.grid_model import output_kernels
 from fastrlf.io.grid_model.components import Dataset, DatasetError, HostError
 from fastrlf.io.grid_model.fields import COMPONENTS, DEMAND_SIGNS, TAP_REGULATOR, THREE_WINDING
-from fastrlf.io.grid_model.records import NOWHERE, TERMINAL, TINY, Targets
+from fastrlf.io.grid_model.output_kernels import NOT_WANTED, TERMINAL, TINY, Targets
 from fastrlf.network.field_roles import Role
 from fastrlf.network.matrices import ROOT_3
 
@@ -104,7 +104,9 @@ class OutputWriter:
 
     def _write_scaled(self, values: Floats, scales: Floats | float, target: Array) -> None:
         table = values.reshape(self._batch.scenario_count, -1)
-        records.write_scaled(table, np.full(target.shape[1], scales), _with_phase_axis(target))
+        output_kernels.write_scaled(
+            table, np.full(target.shape[1], scales), _with_phase_axis(target)
+        )
 
     def _write_nodes(self, out: Columns) -> None:
         batch = self._batch
@@ -172,8 +174,8 @@ class OutputWriter:
         """Fill those of the columns p, q, s and i that are wanted."""
         batch = self._batch
         total_s, highest_i = np.empty((2, batch.scenario_count, len(terminals), 1))
-        wanted = {part: _with_phase_axis(out.get(part, NOWHERE)) for part in "pqsi"}
+        wanted = {part: _with_phase_axis(out.get(part, NOT_WANTED)) for part in "pqsi"}
         targets = Targets(**wanted, total_s=total_s, highest_i=highest_i)
         vm = batch.vm_pu.reshape(batch.scenario_count, -1)
-        records.write_terminals(p, q, vm, terminals, batch.phase_count, targets)
+        output_kernels.write_terminals(p, q, vm, terminals, batch.phase_count, targets)
         return _TerminalTotals(total_s[..., 0], highest_i[..., 0])

@@ -14,7 +14,7 @@ from fastrlf.errors import FastrlfError
 from fastrlf.io.grid_model.components import Dataset, DatasetError, HostError
 from fastrlf.io.grid_model.fields import TAP_REGULATOR, THREE_WINDING
 from fastrlf.io.grid_model.grid import Grid
-from fastrlf.io.grid_model.records import TINY
+from fastrlf.io.grid_model.output_kernels import TINY
 from fastrlf.io.grid_model.transformers import tap_direction, tap_range
 
 Solver = Callable[[Changes, Integers], Iterator[SolvedBatch]]

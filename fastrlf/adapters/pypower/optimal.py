@@ -68,6 +68,8 @@ def runopf(
 
     case = pypower().ext2int(case)
     network = _with_pypowers_angle_limits(network_of_internal(case), options)
+    # PYPOWER lets a source's voltage move also if its VMIN is 0, and `optimize` needs more.
+    network = network.replace(vm_min_pu=np.maximum(network.vm_min_pu, np.finfo(float).eps))
     try:
         best = optimize(network, "cost")
     except ConvergenceError as error:

@@ -98,7 +98,7 @@ def _add_loads(builder: UnbalancedBuilder, grid: Grid, phases: Integers, name: s
     builder.add_devices(
         "load",
         [f"{name} {element_id}{suffix}" for element_id in element_ids for suffix in suffixes],
-        legs=np.stack([leg_starts, np.full_like(leg_starts, EARTH)], axis=-1),
+        np.stack([leg_starts, np.full_like(leg_starts, EARTH)], axis=-1),
         kv=grid.kv[nodes].repeat(loads_each) / ROOT_3,
         model=_LOAD_MODELS[grid.load_types[name]].repeat(loads_each),
         p_load_mw=grid.demands(name, "p_specified"),

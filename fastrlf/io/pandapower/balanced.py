@@ -19,7 +19,6 @@ from fastrlf.network.matrices import ROOT_3
 from fastrlf.network.schema import BALANCED
 
 Columns = dict[str, Array]
-_FULL_LOADING_PERCENT = 100.0
 
 
 def balanced_network(
@@ -205,19 +204,10 @@ def _branch_limit_columns(grid: Grid) -> Columns:
     wiring = grid.wiring
     return {
         "branch_ids": np.array(wiring.branch_names(), str),
-        "max_loading_percent": _max_loading_percent(wiring),
+        "max_loading_percent": wiring.max_loading_percent(),
         "rate_from_ka": _ratings_ka(grid, wiring.branches.rate_from_ka, wiring.branches.from_node),
         "rate_to_ka": _ratings_ka(grid, wiring.branches.rate_to_ka, wiring.branches.to_node),
     }
-
-
-def _max_loading_percent(wiring: Wiring) -> Floats:
-    allowed = np.full(len(wiring.branches), _FULL_LOADING_PERCENT)
-    for name in wiring.rows.keys() & {"line", "trafo", "trafo3w"}:
-        stated = wiring.tables[name].number("max_loading_percent", 0)
-        of_elements = np.where(stated > 0, stated, _FULL_LOADING_PERCENT)
-        allowed[wiring.rows[name]] = np.tile(of_elements, 3 if name == "trafo3w" else 1)
-    return allowed
 
 
 def _ratings_ka(grid: Grid, stated_ka: Floats, nodes: Integers) -> Floats:

@@ -162,6 +162,7 @@ class ThreePhaseModel:
             in_service=branches.is_on,
             tap=taps.ratio,
             tap_terminal=taps.terminal,
+            max_loading_percent=wiring.max_loading_percent(),
             conductor_rate_ka=rate_ka.repeat(3),
         )
 

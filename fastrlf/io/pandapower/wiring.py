@@ -97,6 +97,15 @@ class Wiring:
         start = self.rows["trafo3w"].start + THREE_SIDES.index(side) * count
         return slice(start, start + count)
 
+    def max_loading_percent(self) -> Floats:
+        """The loading that each branch may have. It is 100 where the net states none."""
+        allowed = np.full(len(self.branches), 100.0)
+        for name in self.rows.keys() & {"line", "trafo", "trafo3w"}:
+            stated = self.tables[name].number("max_loading_percent", 0)
+            windings = 3 if name == "trafo3w" else 1
+            allowed[self.rows[name]] = np.tile(np.where(stated > 0, stated, 100.0), windings)
+        return allowed
+
     def branch_names(self) -> list[str]:
         """The id of each branch, such as "line 3" or "trafo3w 0 mv"."""
         names: list[str] = []

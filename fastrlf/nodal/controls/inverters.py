@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from fastrlf.compiled.types import Array, Floats
-from fastrlf.network import Inverter
+from fastrlf.errors import warn
+from fastrlf.network import Inverter, Network
 from fastrlf.network.internal import AnyNetwork
 from fastrlf.network.states import row_for
 from fastrlf.nodal.controls.group import require_one_control_each
@@ -28,6 +29,11 @@ def drives_of(net: AnyNetwork, model: Model) -> tuple[Array, Floats]:
     for inverter in inverters:
         generators.append(row_for(net, inverter, "generator", inverter.generator))
         names.append(inverter.name)
+        if isinstance(net, Network) and net.gen_bus[generators[-1]] in net.source_bus:
+            warn(
+                f"the control {inverter.name} has no effect, as its generator is at a source and "
+                "keeps its stated power there; connect it through a Switch"
+            )
     require_one_control_each(generators, names, "generator")
 
     drives = np.zeros(len(generators), DRIVE)

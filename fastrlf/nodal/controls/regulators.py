@@ -30,6 +30,7 @@ class Regulators(ControlGroup[TapRegulator]):
         self._sites = [meter_site(net, model, control, control.phase) for control in controls]
         self.branches = [[site.branch] for site in self._sites]
         self.watched = [node for site in self._sites for node in site.nodes]
+        self._is_in_service = net.in_service[[site.branch for site in self._sites], None]
         self._join = PhaseJoin([control.phase for control in controls])
 
         self._tapped_conductors = []
@@ -99,7 +100,7 @@ class Regulators(ControlGroup[TapRegulator]):
         band = np.where(is_reversed, settings.reverse_band_pu, settings.band_pu)
         above_limit = self._join(np.abs(reading.local)) - settings.vm_limit_pu
         boost = np.where(above_limit > 0, -above_limit, error * (np.abs(error) > band / 2))
-        boost *= vm > 0
+        boost *= (vm > 0) & self._is_in_service
 
         in_steps = np.rint(boost / settings.rated_pu / settings.step)
         lacking = np.where(settings.single_steps, np.sign(boost), in_steps)

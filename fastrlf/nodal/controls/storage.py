@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastrlf.compiled.types import Floats
-from fastrlf.network import Storage
+from fastrlf.network import Network, Storage
 from fastrlf.network.internal import AnyNetwork
 from fastrlf.network.states import row_for
+from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.controls.group import ControlGroup, require_one_control_each
 from fastrlf.nodal.model import Model
 
@@ -23,6 +24,12 @@ class Batteries(ControlGroup[Storage]):
         generators = [row_for(net, control, "generator", control.generator) for control in controls]
         require_one_control_each(generators, [control.name for control in controls], "generator")
         self.generators = np.array(generators, int)
+        self._is_running = np.ones(len(controls), bool)
+        if isinstance(net, Network):
+            self._is_running &= net.gen_in_service[self.generators]
+
+    def connect(self, circuit: Circuit) -> None:
+        self._is_running &= circuit.is_supplied[circuit.model.load_count + self.generators]
 
     def scheduled(self, stated_mw: Floats, step: int) -> Floats:
         """The P that each is asked for in a step: by its schedule, or else as stated."""
@@ -49,6 +56,7 @@ class Batteries(ControlGroup[Storage]):
             asked_mw > 0, np.minimum(wanted_mw, most_mw), np.clip(wanted_mw, least_mw, 0)
         )
         converter_mw[(converter_mw > 0) & (converter_mw <= idle_mw)] = 0  # too empty to discharge
+        converter_mw *= self._is_running
 
         cells_mw = np.where(converter_mw > 0, converter_mw / discharging, converter_mw * charging)
         floor_mwh = np.minimum(stored_mwh, reserve_mwh)

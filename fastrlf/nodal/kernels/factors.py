@@ -138,7 +138,7 @@ def factorize(
                 gain = _subtract_earlier(factors, k, incidence.row_entry[at], sums)
                 largest = max(largest, gain * abs(sizes[k]))
                 at += 1
-            if limit == factors.kept <= j:
+            if limit == factors.kept and j >= factors.kept:
                 _keep_reduced(factors, reduced, j, sums)
 
         pivot = sums[_COLUMN, j]

@@ -12,8 +12,8 @@ from fastrlf.compiled.rules import is_noise, is_slow, linear_error
 from fastrlf.compiled.transfers import gather
 from fastrlf.compiled.types import (
     BAD_INPUT,
-    BAD_PIVOT,
     CONVERGED,
+    HANDED_OVER,
     ITERATION_LIMIT,
     RUNNING,
     Floats,
@@ -85,7 +85,7 @@ def read_scenario(grid: Grid, work: Floats, scenario: Scenario, row: int, start:
     for k in range(len(start)):
         put(work, first + k, start[k])
         put(work, slots.currents + first + k, 0.0)
-    return total - total == 0.0
+    return total - total == 0.0  # false for NaN and for infinity
 
 
 @formula
@@ -176,14 +176,14 @@ def _has_shifted_star(grid: Grid, work: Floats) -> Mask:
 def iterate(grid: Grid, work: Floats, valid: Mask, stopping: Stopping) -> tuple[Real, Real]:
     """Take steps until every lane has ended. Returns the status and the number of steps.
 
-    BAD_PIVOT asks for the true tangent. Among lanes it also marks a scenario with a shifted star
+    HANDED_OVER asks for the true tangent. Among lanes it also marks a scenario with a shifted star
     point, which is then solved alone, so that it gets its warning.
     """
     status = where(valid, RUNNING, BAD_INPUT)
     iterations = spread(work, 0.0)
     for k in range(len(grid.demand.drives)):
         if grid.demand.drives[k].holds:  # which frozen steps cannot do
-            return where(valid, BAD_PIVOT, status), iterations
+            return where(valid, HANDED_OVER, status), iterations
 
     last = before_last = spread(work, 0.0)  # the changes of the last two steps
     for step in range(min(stopping.max_iter, _MOST_STEPS)):
@@ -193,13 +193,13 @@ def iterate(grid: Grid, work: Floats, valid: Mask, stopping: Stopping) -> tuple[
         change = frozen_step(grid, work, active)
         iterations = iterations + where(active, 1.0, 0.0)
         if step >= _STEPS_BEFORE_JUDGING:
-            status = where(active & is_slow(change, before_last), BAD_PIVOT, status)
+            status = where(active & is_slow(change, before_last), HANDED_OVER, status)
         is_close = linear_error(change, last, before_last) <= stopping.tol
         status = where(active & (is_close | is_noise(change, before_last)), CONVERGED, status)
         before_last = last
         last = change
 
     if work.ndim == 2:
-        status = where((status == CONVERGED) & _has_shifted_star(grid, work), BAD_PIVOT, status)
-    unfinished = ITERATION_LIMIT if stopping.max_iter <= _MOST_STEPS else BAD_PIVOT
+        status = where((status == CONVERGED) & _has_shifted_star(grid, work), HANDED_OVER, status)
+    unfinished = ITERATION_LIMIT if stopping.max_iter <= _MOST_STEPS else HANDED_OVER
     return where(status == RUNNING, unfinished, status), iterations

@@ -172,7 +172,10 @@ def descend_on_powers(
     tangent: Tangent,
     stopping: Stopping,
 ) -> tuple[int, int, int, int]:
-    """Takes and returns what `true_tangent.descend` does."""
+    """Iterate from the point in `work`.
+
+    Returns the status, the iterations, and the negative pivots at the first and the last point.
+    """
     reduced, incidence = matrix
     inner = len(tangent.diagonal) - len(grid.demand.feeds)
     first_negatives = negatives = 0

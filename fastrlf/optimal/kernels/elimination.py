@@ -107,7 +107,8 @@ def _invert_pivot(inverse: Floats, j: int, h: Block, b: Block, d: Block) -> int:
     _store(inverse, j, 0, 2, corner)
     _store(inverse, j, 2, 0, _transposed(corner))
     _store(inverse, j, 2, 2, lower)
-    if determinant(e) > 0.0 and dg[0] + dg[3] > -2.0:  # E is positive, as it usually is
+    # E is positive, as it usually is, if its determinant and the trace of 1 + D G are.
+    if determinant(e) > 0.0 and dg[0] + dg[3] > -2.0:
         return 2
     return _negative_eigenvalues(g) + _negative_eigenvalues(lower)
 

@@ -14,7 +14,7 @@ from fastrlf.compiled.rules import (
     settled,
     voltage_excess,
 )
-from fastrlf.compiled.types import BAD_PIVOT, CONVERGED, RUNNING, STALLED, Floats
+from fastrlf.compiled.types import CONVERGED, HANDED_OVER, RUNNING, STALLED, Floats
 from fastrlf.paper.kernels.branch_flow import (
     branch_count,
     drawn_power,
@@ -192,7 +192,7 @@ def descend(
             _sweep_direction(problem, x, direction)
         elif search.direction == Direction.TREE:
             if not _tree_direction(problem, plan, work, x, direction):
-                return BAD_PIVOT, done
+                return HANDED_OVER, done
 
         floor = _rounding_floor(problem, x)
         step, cost = _line_search(

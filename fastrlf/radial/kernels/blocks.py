@@ -68,6 +68,7 @@ def run_at(plan: Plan, blocks: Blocks | None, run: int) -> tuple[Span, Span]:
 
 @formula
 def _nodes_from(blocks: Blocks, j: int) -> _Nodes:
+    """The fields of the block that starts at node j. They lie in the order of layout.NODE's."""
     start = _FLOATS_A_NODE * j
     return _Nodes(
         r=get_wide(blocks.nodes, start),
@@ -82,7 +83,7 @@ def _nodes_from(blocks: Blocks, j: int) -> _Nodes:
 
 @formula
 def _in_all_lanes(blocks: Blocks, value: float) -> Real:
-    """`spread` gives a float for one case, so `where` makes the vector, from any mask."""
+    """A vector with this value in every lane. For one case, `spread` would give a float."""
     any_vector = get_wide(blocks.nodes, 0)
     return where(any_vector == any_vector, value, value)
 

@@ -70,7 +70,7 @@ def slots_of(extras: Extras, s: int) -> int:
 
 @formula
 def _traces_of(extras: Extras, s: int) -> tuple[int, int]:
-    """Where its two rows of traces start."""
+    """Where the two rows of traces of spine node s start."""
     first = extras.traces + 2 * extras.row_width * s
     return first, first + extras.row_width
 

@@ -125,26 +125,27 @@ def contract(nodes: Array, roots: int, parts: Array, reduced: Array, recovery: A
     for j in range(roots, len(nodes)):
         node = nodes[j]
         part, above = parts[j], parts[node.parent]
-        way, parent_way = recovery[j], recovery[node.parent]
+        recovered = recovery[j]
+        parent_recovered = recovery[node.parent]
         is_live = part.kept or part.children > 0
         ratio = math.sqrt(node.k)
         if is_live and above.kept:  # a section starts here
             _add_section(node, part, parts, reduced, count)
-            way.node = count
-            way.parent = above.place
-            way.turn = node.turn
+            recovered.node = count
+            recovered.parent = above.place
+            recovered.turn = node.turn
             count += 1
             c, d = ratio + 0j, 0j  # behind the tap
             part.e, part.f = c * part.y_up, c
         else:
-            way.node = parent_way.node
-            way.parent = parent_way.parent
-            way.turn = wrap_degrees(parent_way.turn + node.turn)
-            c, d = ratio * parent_way.c, ratio * parent_way.d
+            recovered.node = parent_recovered.node
+            recovered.parent = parent_recovered.parent
+            recovered.turn = wrap_degrees(parent_recovered.turn + node.turn)
+            c, d = ratio * parent_recovered.c, ratio * parent_recovered.d
             if is_live:  # it carries the parent's current, less that of the parent's shunt
                 part.e, part.f = above.e - above.shunt * c, above.f + above.shunt * d
             else:
                 part.e, part.f = part.y_up * c, -part.y_up * d
         z = complex(node.r, node.x)
-        way.c, way.d = c - z * part.e, d + z * part.f
+        recovered.c, recovered.d = c - z * part.e, d + z * part.f
     return count

@@ -16,7 +16,7 @@ from fastrlf.radial.kernels.slots import Record
 
 Node = Record  # of layout.NODE
 
-# Up to a tangent of one over this, five terms of the arctangent's series are exact to rounding.
+# While the tangent is below 1 / this, five terms of the arctangent's series are exact to rounding.
 # Few branches turn the voltage further.
 _SERIES_REACH = 32.0
 

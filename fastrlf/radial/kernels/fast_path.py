@@ -14,8 +14,8 @@ from fastrlf.compiled.lanes import Mask, Real, any_lane, put, spread, sqrt, wher
 from fastrlf.compiled.rules import BETA, ROUNDING, SHORTEST_STEP, TINY_PIVOT, armijo, settled
 from fastrlf.compiled.types import (
     BAD_INPUT,
-    BAD_PIVOT,
     CONVERGED,
+    HANDED_OVER,
     ITERATION_LIMIT,
     LOW_VOLTAGE,
     RUNNING,
@@ -155,7 +155,7 @@ def _iterate(
         trial, is_sound, orientation = _step_on_tangent(
             plan, extras, blocks, work, (old, new), active, stopping.tol
         )
-        status = where(active & ~is_sound, BAD_PIVOT, status)
+        status = where(active & ~is_sound, HANDED_OVER, status)
         if k == 0 and stated_upright == FROM_FLAT:
             upright = _upright_at_flat_point(extras, work, orientation)
         is_upright = orientation * upright > 0.0
@@ -163,7 +163,7 @@ def _iterate(
         if k == 0:
             # A start below zero volts means overload, unless shunts have turned a pivot.
             has_collapsed = active & is_sound & ~(trial.lowest_v > 0.0)
-            status = where(has_collapsed, where(is_upright, STALLED, BAD_PIVOT), status)
+            status = where(has_collapsed, where(is_upright, STALLED, HANDED_OVER), status)
             cost = trial.cost
         else:
             iterations = iterations + where(active, 1.0, 0.0)
@@ -207,7 +207,7 @@ def descend(
             rounds += 1
             if rounds == extras.release_rounds:
                 # The pins may be cycling, which the general path sorts out.
-                status = where(changed, BAD_PIVOT, status)
+                status = where(changed, HANDED_OVER, status)
             elif any_lane(changed):
                 upright = FROM_FLAT
                 continue

@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
 @formula
 def node_at(plan: Plan, j: int) -> Record:
-    """An unsigned index spares Numba's test for a negative one. The kernels use that throughout."""
+    """The record of node j. Here and elsewhere, an unsigned index spares a test for wrapping."""
     return plan.nodes[np.uint64(j)]
 
 

@@ -1,8 +1,8 @@
 """Frozen steps: sweeps on the tangent of the unloaded feeder, where losses lag one step behind.
 
 Going up, each branch takes its current from the last voltage, and notes its drop. Going down, the
-drops give the next voltages. That is a fifth of the arithmetic of a step on the true tangent, and
-gains about two digits. Steps that contract cannot end at a low-voltage solution.
+drops give the next voltages. That takes a third of the time of a step on the true tangent, and
+gains one or two digits. Steps that contract cannot end at a low-voltage solution.
 
 The borders' powers move by one constant matrix, the `response`, times their mismatches.
 """
@@ -25,7 +25,7 @@ from fastrlf.compiled.lanes import (
     where,
 )
 from fastrlf.compiled.rules import ERROR_MARGIN, settled
-from fastrlf.compiled.types import BAD_INPUT, BAD_PIVOT, CONVERGED, RUNNING, Floats, Stopping
+from fastrlf.compiled.types import BAD_INPUT, CONVERGED, HANDED_OVER, RUNNING, Floats, Stopping
 from fastrlf.radial.kernels.borders import (
     PAIR,
     draw,
@@ -238,8 +238,8 @@ def sweep(
 ) -> tuple[Real, Real]:
     """Solve into the first point, as P and Q. Returns the status and the count of steps.
 
-    The status is BAD_PIVOT in the lanes that the true tangent must take over: those that run away,
-    are slow, or break a reactive limit.
+    The status is HANDED_OVER in the lanes that the true tangent must take over: those that run
+    away, are slow, or break a reactive limit.
     """
     if extras is not None:
         _reset_borders(extras, work)
@@ -270,7 +270,7 @@ def sweep(
             rate = larger(last_change / change_before_last, rate)
             most_change = _SLOWEST_RATE * _SLOWEST_RATE * change_before_last
             is_promising = is_promising & (change + border_error <= most_change)
-        status = where(active & ~is_promising, BAD_PIVOT, status)
+        status = where(active & ~is_promising, HANDED_OVER, status)
         is_done = _is_accurate(plan, change, rate, border_error, cost, stopping.tol)
         status = where(active & is_done, CONVERGED, status)
         if not any_lane(status == RUNNING):
@@ -282,8 +282,8 @@ def sweep(
             _move_borders(extras, work, status == RUNNING)
     if extras is not None:
         breaks_limit = pin_limits(extras, work, 0, status == CONVERGED, stopping.tol)
-        status = where(breaks_limit, BAD_PIVOT, status)
-    return where(status == RUNNING, BAD_PIVOT, status), iterations
+        status = where(breaks_limit, HANDED_OVER, status)
+    return where(status == RUNNING, HANDED_OVER, status), iterations
 
 
 @routine

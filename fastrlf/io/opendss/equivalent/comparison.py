@@ -32,7 +32,7 @@ def note_on_loads(circuit: Circuit) -> str:
 def warn_if_different(net: Network, circuit: Circuit, file: str) -> None:
     """Solve the equivalent, and warn if its voltages or its supply are far from OpenDSS's."""
     try:
-        result = solve_checked(net, tree_of(net).own, DEFAULT, None, check=False)
+        result = solve_checked(net, tree_of(net).stored_inputs, DEFAULT, None, check=False)
     except InputError as error:
         warn(f"OpenDSS solves {file}, but its equivalent cannot be solved: {error}")
         return

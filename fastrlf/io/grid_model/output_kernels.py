@@ -18,7 +18,7 @@ _TOPIC = "power-grid-model's outputs"
 # va_per_ampere: The apparent power of one ampere at 1 p.u.
 # power_column, voltage_column: Where its first phase lies in the tables of those.
 TERMINAL = record("to_watts va_per_ampere", "power_column voltage_column")
-NOWHERE = np.zeros((0, 0, 0))
+NOT_WANTED = np.zeros((0, 0, 0))
 TINY = 1e-300  # added to a divisor, so that a dead element gets 0 and not NaN
 
 
