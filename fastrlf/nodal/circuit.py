@@ -42,6 +42,7 @@ class Circuit:
         switched: The branches that controls may close.
         watched: The nodes that controls read.
         label: Gives a node's name, for an error.
+        unit_scales: A factor for each unit on the admittance that it has in Y.
 
     Attributes:
         count: The number of places, which is also the place of earth.
@@ -58,9 +59,10 @@ class Circuit:
         switched: Integers,
         watched: Integers,
         label: Callable[[int], str],
+        unit_scales: Floats | float = 1.0,
     ) -> None:
         self.model = model
-        self._y0 = _frozen_admittances(model)
+        self._y0 = _frozen_admittances(model, unit_scales)
         self.floating: list[int] = []
         earthings: list[Branches] = []
         while True:
@@ -238,7 +240,7 @@ class Circuit:
         return int(np.sum(self.pivot_sizes() > _WEAK_PIVOT_RATIO * bare))
 
 
-def _frozen_admittances(model: Model) -> Complexes:
+def _frozen_admittances(model: Model, unit_scales: Floats | float) -> Complexes:
     """The y0 of each leg: the part of its rated admittance that goes into Y.
 
     Generators get only a TRACE, and so do all units of a balanced network with PV buses.
@@ -250,7 +252,7 @@ def _frozen_admittances(model: Model) -> Complexes:
     is_impedance = units["model"] == LoadModel.CONSTANT_IMPEDANCE
     share = np.where(is_impedance, 1.0, _FROZEN_SHARE * (rated.real >= 0))
     y0 = share * rated * units["per_u2"] / units["legs"] * (model.start is None)
-    return np.repeat(np.where(y0 == 0, TRACE, y0), units["legs"])
+    return np.repeat(unit_scales * np.where(y0 == 0, TRACE, y0), units["legs"])
 
 
 def _unit_branches(model: Model, y0: Complexes) -> Branches:

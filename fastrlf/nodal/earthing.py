@@ -26,8 +26,8 @@ _WEAKER_THAN_SUPPLY = 30
 _NO_EARTH_OHM = 2
 # A bus of one node has no other to compare with. No supply comes through this many ohms.
 _NO_SUPPLY_OHM = 2000
-# Each leg counts as at least 10 kW for each kV, as a batch may load what the network leaves idle.
-_LEAST_MVA_PER_KV = 0.01
+# 10 kW a leg for each kV far outweighs a line's capacitance, and overloads no supply.
+_LIGHT_MVA_PER_KV = 0.01
 _HELD_BY_LOADS = 1.5  # the factor by which the legs must raise a pivot to matter
 _FOLLOWS_SHIFT = 0.5  # a node floats with a loose one if it follows more than this share of a shift
 
@@ -44,13 +44,13 @@ def _weak_nodes(circuit: Circuit, pivots: Floats) -> Array:
     return (is_alone | is_weaker) & (pivots < model.ohms / least_ohm)
 
 
-def _with_every_leg_loaded(circuit: Circuit) -> Circuit:
-    """A copy in which generators and idle loads have an admittance too."""
+def scales_to_light_load(circuit: Circuit) -> Floats:
+    """For each load and generator, the factor on its admittance that makes it a light load."""
     model = circuit.model
     first_legs = model.units["first"]
     admittance = np.abs(circuit.grid.demand.legs["y0"][first_legs])
     kv = np.sqrt(model.ohms[model.legs[first_legs].max(axis=1)])
-    return circuit.with_unit_scales(np.maximum(_LEAST_MVA_PER_KV * kv / admittance, 1))
+    return np.asarray(_LIGHT_MVA_PER_KV * kv / admittance)
 
 
 def _loose_nodes(circuit: Circuit) -> list[int]:
@@ -64,7 +64,8 @@ def _loose_nodes(circuit: Circuit) -> list[int]:
     if not is_weak.any():
         return []
     # A load between phases adds nothing to such a pivot, so a sound delta system ends here.
-    loaded = pivots_of(_with_every_leg_loaded(circuit))
+    # Idle legs count as light loads, as a batch may load what the network leaves idle.
+    loaded = pivots_of(circuit.with_unit_scales(np.maximum(scales_to_light_load(circuit), 1)))
     return np.flatnonzero(is_weak & (loaded > _HELD_BY_LOADS * bare)).tolist()
 
 
@@ -77,6 +78,12 @@ def _nodes_floating_with(circuit: Circuit, node: int) -> Array:
         column = slice(factors.start[place], factors.start[place + 1])
         shift[place] = -factors.upper[column] @ shift[factors.rows[column]]
     return np.abs(shift[circuit.place[:-1]]) > _FOLLOWS_SHIFT
+
+
+def _is_open_phase(net: UnbalancedNetwork, circuit: Circuit, node: int) -> bool:
+    """Whether a loose node floats with its own phase alone, and not with a whole system."""
+    numbers = net.node_number[_nodes_floating_with(circuit, node)[: len(net.node_number)]]
+    return net.node_number[node] in PHASE_NUMBERS and len(set(numbers)) == 1
 
 
 def _phase_nodes(net: UnbalancedNetwork, circuit: Circuit, node: int) -> Array:
@@ -102,9 +109,9 @@ class LooseStars(NamedTuple):
         earth = circuit.count
         records = []
         buses = []
-        open_phases = set(dead_legs.ravel().tolist())
+        dead_ends = set(dead_legs.ravel().tolist())
         for node in _loose_nodes(circuit):
-            if node in open_phases and net.node_number[node] in PHASE_NUMBERS:
+            if node in dead_ends and _is_open_phase(net, circuit, node):
                 continue  # it is unsupplied, and no star point
             bus = net.node_bus[node]
             phase_nodes = _phase_nodes(net, circuit, node)

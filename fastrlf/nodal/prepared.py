@@ -13,7 +13,7 @@ from fastrlf.network.nominal import nominal_across
 from fastrlf.nodal.circuit import Circuit
 from fastrlf.nodal.controls.control_set import ControlSet
 from fastrlf.nodal.controls.inverters import drives_of
-from fastrlf.nodal.earthing import LooseStars
+from fastrlf.nodal.earthing import LooseStars, scales_to_light_load
 from fastrlf.nodal.kernels.layout import DRIVE, NodeKind, Scenario
 from fastrlf.nodal.kernels.power_tangent import hold_unloaded
 from fastrlf.nodal.load_flow import LoadFlow, Settings
@@ -38,37 +38,22 @@ class Prepared:
     """
 
     def __init__(self, net: AnyNetwork, model: Model) -> None:
-        def label(node: int) -> str:
-            return bus_text(net, node) if node < model.shown else "a junction"
-
         self.model = model
-        self.controls = controls = ControlSet(net, model)
-        drives = drives_of(net, model)
-        self.circuit = circuit = Circuit(model, drives, controls.switched, controls.watched, label)
-        controls.connect(circuit)
-        self._floating = listing(map(label, circuit.floating), len(circuit.floating))
+        self.controls = ControlSet(net, model)
         self.scenario = Scenario(*model.stored_inputs, *model.generation)
-        self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
-        self._cut_off(np.where(circuit.is_supplied[: model.load_count], 0.0, 1.0))
         self.stars = LooseStars()
-
-        self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
+        self._build_circuit(net)
         if model.start is not None:
             self.start = self._start_with_held_voltages(model.start)
             return
-        linear = self._linear_solution(circuit)
-        self.start = linear.voltages()
+        linear = self._linear_solution(self.circuit)
         has_several_nodes_a_bus = len(model.node_bus) > model.node_bus.max() + 1
         if has_several_nodes_a_bus and isinstance(net, UnbalancedNetwork):
-            phasors = _phasors_of(linear)
-            self._find_neutrals(np.abs(phasors))
-            self._cut_off(cut_off_shares(net, phasors))
-            is_dead_leg = dead_legs(net, model.legs, phasors)
-            circuit.let_go_below(DEAD_PU, is_dead_leg)
-            self._set_nominal_voltages()
-            self.stars = LooseStars.find(net, circuit, model.legs[is_dead_leg])
-            demand = circuit.grid.demand._replace(stars=self.stars.records)
-            circuit.grid = circuit.grid._replace(demand=demand)
+            if self._has_collapsed(net, _phasors_of(linear)):  # a bad start for any other load
+                self._build_circuit(net, self._scales_down())
+                linear = self._linear_solution(self.circuit)
+            self._survey_conductors(net, _phasors_of(linear))
+        self.start = linear.voltages()
 
     @property
     def is_phase(self) -> Booleans:
@@ -101,6 +86,48 @@ class Prepared:
                 "voltages to earth are centred by convention; those between its conductors are "
                 "exact, as long as no load or generator there is connected to earth"
             )
+
+    def _build_circuit(self, net: AnyNetwork, unit_scales: Floats | float = 1.0) -> None:
+        """Factorise the network, connect the controls and note what no source reaches."""
+        model = self.model
+        controls = self.controls
+
+        def label(node: int) -> str:
+            return bus_text(net, node) if node < model.shown else "a junction"
+
+        self.circuit = circuit = Circuit(
+            model, drives_of(net, model), controls.switched, controls.watched, label, unit_scales
+        )
+        controls.connect(circuit)
+        self._floating = listing(map(label, circuit.floating), len(circuit.floating))
+        self.unsupplied = np.flatnonzero(~circuit.live[: model.shown])
+        self._cut_off(np.where(circuit.is_supplied[: model.load_count], 0.0, 1.0))
+        self.start = np.zeros(2 * (circuit.count - circuit.grid.factors.kept + 1))
+
+    def _scales_down(self) -> Floats:
+        """For each unit, the factor on its admittance that leaves at most a light load."""
+        return np.minimum(scales_to_light_load(self.circuit), 1)
+
+    def _has_collapsed(self, net: UnbalancedNetwork, phasors: Complexes) -> bool:
+        """Whether the stored loads leave a leg without the voltage that it has at light load."""
+        is_dead_leg = dead_legs(net, self.model.legs, phasors)
+        if not is_dead_leg.any():
+            return False
+        light = self._linear_solution(self.circuit.with_unit_scales(self._scales_down()))
+        return bool((is_dead_leg & ~dead_legs(net, self.model.legs, _phasors_of(light))).any())
+
+    def _survey_conductors(self, net: UnbalancedNetwork, phasors: Complexes) -> None:
+        """Find the neutrals, the dead legs and the loose star points from these voltages."""
+        circuit = self.circuit
+        legs = self.model.legs
+        self._find_neutrals(np.abs(phasors))
+        self._cut_off(cut_off_shares(net, phasors))
+        is_dead_leg = dead_legs(net, legs, phasors)
+        circuit.let_go_below(DEAD_PU, is_dead_leg)
+        self._set_nominal_voltages()
+        self.stars = LooseStars.find(net, circuit, legs[is_dead_leg])
+        demand = circuit.grid.demand._replace(stars=self.stars.records)
+        circuit.grid = circuit.grid._replace(demand=demand)
 
     def _cut_off(self, shares: Floats) -> None:
         self.lost_loads = np.flatnonzero(shares)

@@ -105,6 +105,14 @@ def test_a_sound_network_gets_no_warning_and_its_own_diagnosis(name):
     assert "look like loads in kW" in fastrlf.solve(in_kw, check=False).message
 
 
+def test_an_overload_of_the_stored_loads_is_not_taken_for_an_open_phase():
+    sound = feeder(star([12, 2, 5]), low="wye")
+    overloaded = sound.replace(p_load_mw=1e5 * sound.p_load_mw)
+    result = fastrlf.solve(overloaded, sound.p_load_mw)
+    assert result.unsupplied_mw == 0
+    assert result.load_vm_pu == pytest.approx(fastrlf.solve(sound).load_vm_pu, abs=1e-6)
+
+
 def test_a_rod_that_carries_nothing_keeps_an_ideal_sources_neutral_at_earth():
     elements = [
         Source("grid", "a", 0.4, neutral=4),

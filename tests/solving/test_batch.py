@@ -186,7 +186,7 @@ def test_what_is_not_asked_for_is_not_stored():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < p.size * 8 / 4
-    with pytest.raises(InputError, match="add 'voltages' to outputs"):
+    with pytest.raises(InputError, match="with 'voltages' in outputs"):
         _ = batch.vm_pu
 
 
