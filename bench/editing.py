@@ -1,9 +1,10 @@
-"""The time to add 1,000 rooftop generators to a large feeder: python -m bench.editing
+"""The time to add 1,000 rooftop generators to a large feeder: python -m bench.editing [MASTER.dss]
 
-It takes the IEEE 8500-node feeder from ../shared, and checks the solved voltages against OpenDSS
-with the same units. Without that folder it takes the bundled ieee9500, and checks nothing.
+With a circuit, it also checks the solved voltages against OpenDSS given the same units. Without one
+it takes the bundled ieee9500, and checks nothing.
 """
 
+import argparse
 import time
 import warnings
 from pathlib import Path
@@ -18,7 +19,6 @@ from fastrlf import UnbalancedNetwork
 from fastrlf.io.opendss.script import circuit_as_left
 from fastrlf.network import Generator, Inverter
 
-MASTER = Path(__file__).resolve().parents[2] / "shared" / "opendss" / "8500-Node" / "Master.dss"
 UNIT_COUNT = 1000
 REPEATS = 9
 AGREEMENT_PU = 1e-5  # far below what one unit does to its customer's voltage
@@ -88,7 +88,7 @@ def seconds_to_add(net: UnbalancedNetwork, with_inverters: bool) -> list[float]:
     return seconds
 
 
-def gap_with_units(net: UnbalancedNetwork, with_inverters: bool) -> float:
+def gap_with_units(net: UnbalancedNetwork, master: Path, with_inverters: bool) -> float:
     """The largest distance from OpenDSS's voltages with the units added, per unit.
 
     Taps and capacitors stay where they settle without the units. Otherwise their last steps would
@@ -97,7 +97,7 @@ def gap_with_units(net: UnbalancedNetwork, with_inverters: bool) -> float:
     roofs = random_roofs(net, seed=0)
     settled = fastrlf.solve(net).final_network.replace(controls=())
     result = fastrlf.solve(settled.add(rooftop_elements(roofs, with_inverters)), tol=SOLVE_TOL)
-    with circuit_as_left(MASTER, None) as (engine, _):
+    with circuit_as_left(master, None) as (engine, _):
         engine.Text.Command(TIGHT_SETTINGS)
         engine.Solution.Solve()
         engine.Text.Command("batchedit regcontrol..* enabled=no")
@@ -107,7 +107,7 @@ def gap_with_units(net: UnbalancedNetwork, with_inverters: bool) -> float:
         return gap_to_opendss(engine, net, result.vm_pu, result.va_degree)
 
 
-def adding_row(net: UnbalancedNetwork, with_inverters: bool) -> Row:
+def adding_row(net: UnbalancedNetwork, master: Path | None, with_inverters: bool) -> Row:
     seconds = seconds_to_add(net, with_inverters)
     row = {
         "Feeder": net.name,
@@ -117,8 +117,8 @@ def adding_row(net: UnbalancedNetwork, with_inverters: bool) -> Row:
         "Slowest, ms": figure(max(seconds) * 1e3),
         "Gap to OpenDSS, p.u.": "-",
     }
-    if MASTER.exists():
-        gap = gap_with_units(net, with_inverters)
+    if master:
+        gap = gap_with_units(net, master, with_inverters)
         if not gap < AGREEMENT_PU:
             raise SystemExit(f"{row['Added']}: OpenDSS differs from fastrlf by {gap:.1e} p.u.")
         row["Gap to OpenDSS, p.u."] = f"{gap:.0e}"
@@ -126,12 +126,15 @@ def adding_row(net: UnbalancedNetwork, with_inverters: bool) -> Row:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("master", nargs="?", type=Path, help="an OpenDSS circuit")
+    master = parser.parse_args().master
     warnings.simplefilter("ignore")
-    if MASTER.exists():
-        net = fastrlf.read(MASTER, unbalanced=True)
+    if master:
+        net = fastrlf.read(master, unbalanced=True)
     else:
         net = fastrlf.case("ieee9500", unbalanced=True)
-    print(table([adding_row(net, with_inverters) for with_inverters in (False, True)]))
+    print(table([adding_row(net, master, with_inverters) for with_inverters in (False, True)]))
     print(machine())
 
 
