@@ -1,6 +1,6 @@
 """The places at which a study injects power: buses, or some nodes of a bus."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -66,28 +66,15 @@ def _on_phases(
 ) -> InjectionSites:
     """The sites of an unbalanced network, with a leg for each live phase that a name covers."""
     net = result.network
-    nodes_of_bus: dict[str, dict[int, int]] = {bus: {} for bus in net.bus_ids.tolist()}
-    numbered = zip(net.bus_ids[net.node_bus].tolist(), net.node_number.tolist(), strict=True)
-    for node, (bus, number) in enumerate(numbered):
-        nodes_of_bus[bus][number] = node
-    is_phase = result.is_phase.tolist()
-    is_live = np.isfinite(result.vm_pu).tolist()
-
+    conductors = _Conductors(result)
     unearthed = set(net.bus_ids[~earthed_buses(net)].tolist()) if needs_earth else set()
 
     legs: list[tuple[int, int]] = []
     site_of_leg: list[int] = []
     for site, name in enumerate(names):
-        bus, numbers = (name, []) if name in nodes_of_bus else terminal_of(name, 0)
-        nodes = nodes_of_bus.get(bus)
-        if nodes is None or not set(numbers) <= {0, *nodes}:
-            raise InputError(
-                f"buses names {name!r}, which is unknown; give a bus, or its nodes as in 'mill.1'"
-            )
-        chosen = [nodes[number] for number in numbers or sorted(nodes) if number]
-        phases = [node for node in chosen if is_phase[node]]
-        neutrals = [node for node in nodes.values() if is_live[node] and not is_phase[node]]
-        neutral = neutrals[0] if len(neutrals) == 1 and 0 not in numbers else EARTH
+        bus, numbers = conductors.terminal(name)
+        phases = conductors.phases(bus, numbers)
+        neutral = EARTH if 0 in numbers else conductors.neutral(bus)
         lacks_return = neutral == EARTH and bus in unearthed
         if lacks_return and numbers and len(phases) == 1:
             raise InputError(
@@ -100,3 +87,36 @@ def _on_phases(
     return InjectionSites(
         np.array(names, str), np.array(legs, int).reshape(-1, 2), np.array(site_of_leg, int)
     )
+
+
+class _Conductors:
+    """Looks up the phases and the neutral of each bus of a solved network."""
+
+    def __init__(self, result: UnbalancedResult) -> None:
+        net = result.network
+        self._nodes_of: dict[str, dict[int, int]] = {bus: {} for bus in net.bus_ids.tolist()}
+        numbered = zip(net.bus_ids[net.node_bus].tolist(), net.node_number.tolist(), strict=True)
+        for node, (bus, number) in enumerate(numbered):
+            self._nodes_of[bus][number] = node
+        self._is_phase = result.is_phase.tolist()
+        self._is_neutral = (np.isfinite(result.vm_pu) & ~result.is_phase).tolist()
+
+    def terminal(self, name: str) -> tuple[str, Sequence[int]]:
+        """The bus and the node numbers in a name such as 'mill.1'. A bare bus has no numbers."""
+        bus, numbers = (name, []) if name in self._nodes_of else terminal_of(name, 0)
+        if bus not in self._nodes_of or not set(numbers) <= {0, *self._nodes_of[bus]}:
+            raise InputError(
+                f"buses names {name!r}, which is unknown; give a bus, or its nodes as in 'mill.1'"
+            )
+        return bus, numbers
+
+    def phases(self, bus: str, numbers: Sequence[int]) -> list[int]:
+        """The live phases among the nodes with these numbers, or among all if there are none."""
+        nodes = self._nodes_of[bus]
+        chosen = [nodes[number] for number in numbers or sorted(nodes) if number]
+        return [node for node in chosen if self._is_phase[node]]
+
+    def neutral(self, bus: str) -> int:
+        """The node of the bus's neutral, or EARTH unless it has exactly one."""
+        neutrals = [node for node in self._nodes_of[bus].values() if self._is_neutral[node]]
+        return neutrals[0] if len(neutrals) == 1 else EARTH

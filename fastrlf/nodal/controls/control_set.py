@@ -40,6 +40,18 @@ def _group_classes() -> list[type[AnyGroup]]:
     return ControlGroup.__subclasses__()
 
 
+def _grouped(net: AnyNetwork, model: Model) -> list[tuple[AnyGroup, Integers]]:
+    """A group for each kind of control that the network has, with the rows of its members."""
+    groups = []
+    for group_class in _group_classes() if net.controls else ():
+        kind = group_class.kind
+        rows = [row for row, control in enumerate(net.controls) if isinstance(control, kind)]
+        if rows:
+            group = group_class(net, model, [net.controls[row] for row in rows])
+            groups.append((group, np.array(rows)))
+    return groups
+
+
 class ControlSet:
     """What never changes about the controls. `connect` completes it once the circuit is built.
 
@@ -48,13 +60,7 @@ class ControlSet:
 
     def __init__(self, net: AnyNetwork, model: Model) -> None:
         self.names = [control.name for control in net.controls]
-        self._groups: list[tuple[AnyGroup, Integers]] = []  # each with its rows
-        for group_class in _group_classes() if net.controls else ():
-            kind = group_class.kind
-            rows = [row for row, control in enumerate(net.controls) if isinstance(control, kind)]
-            if rows:
-                group = group_class(net, model, [net.controls[row] for row in rows])
-                self._groups.append((group, np.array(rows)))
+        self._groups = _grouped(net, model)
 
         memory = np.zeros(len(net.controls))
         self._counts_time = np.zeros(len(net.controls), bool)
@@ -69,7 +75,10 @@ class ControlSet:
                 self.batteries = group
                 self.battery_rows = rows_of_group
         self.initial = State(control_states(net), memory)
+        self._note_what_they_touch()
 
+    def _note_what_they_touch(self) -> None:
+        """List the branches that controls change and the nodes that they read."""
         self._branches = {
             row: group.branches[k] for row, (group, k) in self._members.items() if group.branches[k]
         }

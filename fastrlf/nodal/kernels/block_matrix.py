@@ -7,10 +7,10 @@ place's first entry.
 import numpy as np
 
 from fastrlf.compiled.jit import formula, routine
+from fastrlf.compiled.pairs import get_pair, put_pair
 from fastrlf.compiled.two_by_two import Block, determinant, inverted, times
 from fastrlf.compiled.types import Floats
 from fastrlf.nodal.kernels.layout import Factors, Incidence, Reduced, Tangent
-from fastrlf.nodal.kernels.phasors import pair, put_pair
 
 
 @formula
@@ -46,7 +46,7 @@ def add_product(vector: Floats, row: int, m: Block, x: tuple[float, float], sign
 
 @formula
 def _multiply_pair(vector: Floats, row: int, m: Block) -> None:
-    x = pair(vector, 2 * row)
+    x = get_pair(vector, 2 * row)
     put_pair(vector, 2 * row, m[0] * x[0] + m[1] * x[1], m[2] * x[0] + m[3] * x[1])
 
 
@@ -108,12 +108,12 @@ def substitute_blocks(factors: Factors, tangent: Tangent) -> None:
         for e in range(start[j], start[j + 1]):
             later = factors.rows[np.uint64(e)] - kept
             block = _block_at(tangent.lower, e - offset)
-            add_product(x, later, block, pair(x, 2 * (j - kept)), -1.0)
+            add_product(x, later, block, get_pair(x, 2 * (j - kept)), -1.0)
     for j in range(len(factors.inverse) - 1, kept - 1, -1):
         for e in range(start[j], start[j + 1]):
             later = factors.rows[np.uint64(e)] - kept
             block = _block_at(tangent.upper, e - offset)
-            add_product(x, j - kept, block, pair(x, 2 * later), -1.0)
+            add_product(x, j - kept, block, get_pair(x, 2 * later), -1.0)
         _multiply_pair(x, j - kept, _block_at(tangent.diagonal, j - kept))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastrlf.compiled.jit import formula, routine
 from fastrlf.compiled.lanes import Mask, Real, any_lane, larger, put, spread, sqrt, update, where
+from fastrlf.compiled.pairs import add_pair, get_pair, put_pair
 from fastrlf.compiled.rules import is_noise, is_slow, linear_error
 from fastrlf.compiled.transfers import gather
 from fastrlf.compiled.types import (
@@ -22,16 +23,7 @@ from fastrlf.compiled.types import (
 from fastrlf.nodal.kernels.inverter_curves import follow_curves
 from fastrlf.nodal.kernels.layout import MOST_STAR_SHIFT, Factors, Grid, Record, Scenario
 from fastrlf.nodal.kernels.load_laws import law
-from fastrlf.nodal.kernels.phasors import (
-    Pair,
-    add_pair,
-    current_of,
-    less_product,
-    pair,
-    put_pair,
-    voltage,
-    voltage_between,
-)
+from fastrlf.nodal.kernels.phasors import Pair, current_of, less_product, voltage, voltage_between
 
 TINY_SQUARE = 1e-40  # added to a squared voltage, so that a dead leg divides by no zero
 _MOST_STEPS = 60  # after these the true tangent takes over
@@ -41,7 +33,7 @@ _STEPS_BEFORE_JUDGING = 3  # the rate of the first ones tells little
 @formula
 def admittance(grid: Grid, work: Floats, leg: Record, squared: Real) -> Pair:
     """The g and b of a leg, as `current_of` takes them, at the squared voltage across it."""
-    p, q = pair(work, grid.slots.powers + 2 * leg.unit)
+    p, q = get_pair(work, grid.slots.powers + 2 * leg.unit)
     if any_lane((squared < leg.low) | (squared > leg.high)):
         unit = grid.demand.units[np.uint64(leg.unit)]
         u = sqrt(squared * unit.per_u2 + TINY_SQUARE)
@@ -111,7 +103,7 @@ def inject(grid: Grid, work: Floats) -> None:
     earth = len(grid.factors.inverse)
     follow_curves(grid, work)
     for k in range(len(demand.feeds)):
-        re, im = pair(work, grid.slots.feeds + 2 * k)
+        re, im = get_pair(work, grid.slots.feeds + 2 * k)
         add_pair(work, currents + 2 * demand.feeds[k].place, re, im)
     for k in range(len(demand.legs)):
         leg = demand.legs[np.uint64(k)]
@@ -133,18 +125,18 @@ def frozen_step(grid: Grid, work: Floats, active: Mask) -> Real:
 
     # Towards the sources: apply the inverse of 1 + L to the currents.
     for j in range(factors.kept, earth):
-        current = pair(work, currents + 2 * j)
+        current = get_pair(work, currents + 2 * j)
         first, end = _entries(factors, j)
         for e in range(first, end):
             slot = currents + 2 * factors.rows[e]
-            re, im = pair(work, slot)
+            re, im = get_pair(work, slot)
             re, im = less_product(re, im, factors.lower[e], current)
             put_pair(work, slot, re, im)
 
     # And back: apply those of D and 1 + U. The currents are cleared for the next step.
     largest = total = zero = spread(work, 0.0)
     for j in range(earth - 1, factors.kept - 1, -1):
-        current = pair(work, currents + 2 * j)
+        current = get_pair(work, currents + 2 * j)
         put_pair(work, currents + 2 * j, 0.0, 0.0)
         re, im = less_product(zero, zero, -factors.inverse[np.uint64(j)], current)
         re, im = less_later_voltages(factors, work, j, re, im)

@@ -2,9 +2,10 @@
 
 from fastrlf.compiled.jit import formula, routine
 from fastrlf.compiled.lanes import Real, larger, magnitude, put, smaller, spread, sqrt, where
+from fastrlf.compiled.pairs import get_pair
 from fastrlf.compiled.types import Floats
 from fastrlf.nodal.kernels.layout import Grid, Priority, Record
-from fastrlf.nodal.kernels.phasors import Pair, pair, voltage_between
+from fastrlf.nodal.kernels.phasors import Pair, voltage_between
 
 _TINY = 1e-300  # lets an inverter without available power divide by it
 
@@ -96,7 +97,7 @@ def follow_curves(grid: Grid, work: Floats) -> Real:
         drive = demand.drives[k]
         if not drive.holds:
             unit = demand.units[drive.unit]
-            stated_p, stated_q = pair(work, grid.slots.available + 2 * k)
+            stated_p, stated_q = get_pair(work, grid.slots.available + 2 * k)
             vm = mean_voltage(grid, work, drive)
             p, q = respond(drive, demand.points, stated_p, stated_q, vm)
             share = unit.sign / unit.legs

@@ -7,6 +7,7 @@ that holds its voltage counts as a very steep curve through its present Q.
 import math
 
 from fastrlf.compiled.jit import formula, routine
+from fastrlf.compiled.pairs import get_pair
 from fastrlf.compiled.two_by_two import Block
 from fastrlf.compiled.types import Floats
 from fastrlf.nodal.kernels.block_matrix import add_block, add_product, as_block, copy_admittances
@@ -20,7 +21,7 @@ from fastrlf.nodal.kernels.inverter_curves import (
 )
 from fastrlf.nodal.kernels.layout import Factors, Grid, Record, Reduced, Tangent
 from fastrlf.nodal.kernels.load_laws import law
-from fastrlf.nodal.kernels.phasors import current_of, pair, voltage_between
+from fastrlf.nodal.kernels.phasors import current_of, voltage_between
 
 # The steps of central differences. That of a law is relative, and leaves an error of about 1e-10.
 # Curves are straight between their corners, so a shorter step serves them better.
@@ -69,7 +70,7 @@ def _add_slope(
     later = max(row, column)
     if later == len(factors.inverse):  # earth
         return
-    residual = pair(tangent.residual, 2 * (column - kept))
+    residual = get_pair(tangent.residual, 2 * (column - kept))
     add_product(tangent.direction, row - kept, m, residual, sign)
     if row == column:
         add_block(tangent.diagonal, row - kept, m, sign)
@@ -84,7 +85,7 @@ def _add_slope(
 def _leg_slopes(grid: Grid, work: Floats, leg: Record) -> tuple[Block, Block]:
     """The derivatives of a leg's current by its voltage, and by its P and Q."""
     unit = grid.demand.units[leg.unit]
-    p, q = pair(work, grid.slots.powers + 2 * leg.unit)
+    p, q = get_pair(work, grid.slots.powers + 2 * leg.unit)
     re, im = voltage_between(work, leg.a, leg.b)
     squared = re * re + im * im + TINY_SQUARE
 
@@ -115,7 +116,7 @@ def _curve_slopes(grid: Grid, work: Floats, k: int, vm: float) -> tuple[float, f
     """The derivatives of the P and Q that each leg of inverter k draws, by its mean voltage."""
     drive = grid.demand.drives[k]
     unit = grid.demand.units[drive.unit]
-    p, q = pair(work, grid.slots.available + 2 * k)
+    p, q = get_pair(work, grid.slots.available + 2 * k)
     above = respond(drive, grid.demand.points, p, q, vm + _CURVE_STEP)
     below = respond(drive, grid.demand.points, p, q, vm - _CURVE_STEP)
     scale = unit.sign / unit.legs / (2.0 * _CURVE_STEP)

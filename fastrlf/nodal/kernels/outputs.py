@@ -18,6 +18,7 @@ from fastrlf.compiled.outputs import (
     write_loading_extremes,
     write_voltage_extremes,
 )
+from fastrlf.compiled.pairs import add_pair, get_pair, put_pair
 from fastrlf.compiled.summary import CURTAILED, LOSS, RunningExtremes
 from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import CONVERGED, WIDTH, Floats, Stopping
@@ -41,12 +42,9 @@ from fastrlf.nodal.kernels.layout import (
 )
 from fastrlf.nodal.kernels.phasors import (
     Pair,
-    add_pair,
     current_of,
     less_product,
-    pair,
     power_of,
-    put_pair,
     voltage,
     voltage_between,
 )
@@ -207,10 +205,10 @@ def _write_supply(
         scatter(out.supply, row, column, blank)
     for k in range(len(grid.demand.feeds)):
         feed = grid.demand.feeds[k]
-        re, im = pair(work, grid.slots.currents + 2 * feed.place)
+        re, im = get_pair(work, grid.slots.currents + 2 * feed.place)
         if not feed.alone:
             branch = view.wiring.branches[view.sources + feed.source]
-            driven = pair(work, grid.slots.feeds + 2 * k)
+            driven = get_pair(work, grid.slots.feeds + 2 * k)
             taken = _current_into(view, work, branch, feed.conductor - branch.first)
             re = driven[0] - taken[0]
             im = driven[1] - taken[1]

@@ -1,32 +1,17 @@
 """Complex numbers as pairs of floats or lanes, in two adjacent slots of a work array."""
 
 from fastrlf.compiled.jit import formula
-from fastrlf.compiled.lanes import Real, get, put
+from fastrlf.compiled.lanes import Real
+from fastrlf.compiled.pairs import get_pair
 from fastrlf.compiled.types import Floats
 
 Pair = tuple[Real, Real]
 
 
 @formula
-def pair(work: Floats, slot: int) -> Pair:
-    return get(work, slot), get(work, slot + 1)
-
-
-@formula
-def put_pair(work: Floats, slot: int, first: Real, second: Real) -> None:
-    put(work, slot, first)
-    put(work, slot + 1, second)
-
-
-@formula
-def add_pair(work: Floats, slot: int, first: Real, second: Real) -> None:
-    put_pair(work, slot, get(work, slot) + first, get(work, slot + 1) + second)
-
-
-@formula
 def voltage(work: Floats, place: int) -> Pair:
     """The voltage of a place to earth."""
-    return pair(work, 2 * place)
+    return get_pair(work, 2 * place)
 
 
 @formula

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from fastrlf.compiled.jit import formula, kernel, routine
+from fastrlf.compiled.pairs import add_pair, get_pair, put_pair
 from fastrlf.compiled.rules import BETA, ROUNDING, SHORTEST_STEP, armijo
 from fastrlf.compiled.types import CONVERGED, ITERATION_LIMIT, STALLED, Floats, Stopping
 from fastrlf.nodal.kernels.block_matrix import (
@@ -27,7 +28,7 @@ from fastrlf.nodal.kernels.block_matrix import (
 from fastrlf.nodal.kernels.frozen_steps import inject
 from fastrlf.nodal.kernels.layout import TOPIC, Grid, Incidence, Reduced, Tangent
 from fastrlf.nodal.kernels.linearization import is_holding, linearize, q_slot
-from fastrlf.nodal.kernels.phasors import add_pair, pair, put_pair, voltage
+from fastrlf.nodal.kernels.phasors import voltage
 
 _OFF_TARGET = 1e-9  # a held voltage further off than this is first put right by a full step
 _MISMATCH_ROUNDING = 0.1 * ROUNDING  # of a node's own admittance
@@ -35,7 +36,7 @@ _MISMATCH_ROUNDING = 0.1 * ROUNDING  # of a node's own admittance
 
 @formula
 def _complex_at(vector: Floats, k: int) -> complex:
-    re, im = pair(vector, 2 * k)
+    re, im = get_pair(vector, 2 * k)
     return complex(re, im)
 
 
@@ -148,7 +149,7 @@ def hold_unloaded(
     kept = grid.factors.kept
     copy_admittances(reduced, tangent)
     for k in range(len(grid.demand.feeds)):
-        re, im = pair(work, grid.slots.feeds + 2 * k)
+        re, im = get_pair(work, grid.slots.feeds + 2 * k)
         add_pair(tangent.direction, 2 * (grid.demand.feeds[k].place - kept), re, im)
     for k in range(len(grid.demand.drives)):
         if grid.demand.drives[k].holds:

@@ -26,6 +26,7 @@ from fastrlf.compiled.lanes import (
     where,
     wide_step,
 )
+from fastrlf.compiled.pairs import add_pair, get_pair, put_pair
 from fastrlf.compiled.rules import can_regulate
 from fastrlf.compiled.types import Floats
 from fastrlf.radial.kernels.dense import add_wide, solve_dense
@@ -40,17 +41,7 @@ from fastrlf.radial.kernels.layout import (
     Plan,
     V,
 )
-from fastrlf.radial.kernels.slots import (
-    Points,
-    add,
-    add_two,
-    clear,
-    get_four,
-    get_two,
-    node_at,
-    parent_v,
-    put_two,
-)
+from fastrlf.radial.kernels.slots import Points, add, clear, get_four, node_at, parent_v
 
 # The slots of a node of the spine. Most are the derivatives of its eliminated branch.
 _TRANSFER = 0  # four: of the flow into the branch by the power drawn at its end; see `transfer`
@@ -104,23 +95,23 @@ def _linearize_spine(plan: Plan, extras: Extras, work: Floats, points: Points) -
     for s in range(plan.roots, len(extras.spine)):
         j = extras.spine[s].node
         node = node_at(plan, j)
-        a, b = get_two(work, old + POINT * j + A)
+        a, b = get_pair(work, old + POINT * j + A)
         w = node.k * parent_v(work, old, node)
-        p_slope, q_slope = get_two(work, extras.slopes + 2 * j)
+        p_slope, q_slope = get_pair(work, extras.slopes + 2 * j)
         p0, q0, p1, q1 = get_four(work, new + POINT * j)
         v_by_p, v_by_q, v_by_v = voltage_slopes(node, a, b)
         angle_by_p, angle_by_q, angle_by_v = angle_slopes(node, a, b, w)
 
         slots = slots_of(extras, s)
         put_four(work, slots + _TRANSFER, transfer(node, a, b, p_slope, q_slope))
-        put_two(work, slots + _V_BY_FLOW, v_by_p, v_by_q)
-        put_two(work, slots + _ANGLE_BY_FLOW, angle_by_p, angle_by_q)
+        put_pair(work, slots + _V_BY_FLOW, v_by_p, v_by_q)
+        put_pair(work, slots + _ANGLE_BY_FLOW, angle_by_p, angle_by_q)
         # The parent's v also acts through the flow.
         put(work, slots + _V_BY_V, v_by_v + v_by_p * p1 + v_by_q * q1)
         put(work, slots + _ANGLE_BY_V, angle_by_v + angle_by_p * p1 + angle_by_q * q1)
         v_added = v_by_p * p0 + v_by_q * q0
         angle_added = angle_step(node, a, b, 1.0) + angle_by_p * p0 + angle_by_q * q0
-        put_two(work, slots + PAIR, v_added, angle_added)
+        put_pair(work, slots + PAIR, v_added, angle_added)
 
 
 @routine
@@ -133,8 +124,8 @@ def _trace_up(plan: Plan, extras: Extras, work: Floats) -> None:
     for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
         slots = slots_of(extras, s)
         p_by_p, q_by_p, p_by_q, q_by_q = get_four(work, slots + _TRANSFER)
-        v_by_p, v_by_q = get_two(work, slots + _V_BY_FLOW)
-        angle_by_p, angle_by_q = get_two(work, slots + _ANGLE_BY_FLOW)
+        v_by_p, v_by_q = get_pair(work, slots + _V_BY_FLOW)
+        angle_by_p, angle_by_q = get_pair(work, slots + _ANGLE_BY_FLOW)
         first_row, second_row = _traces_of(extras, s)
         parent_p_row, parent_q_row = _traces_of(extras, extras.spine[s].parent)
         for column in range(0, count, wide_step(work)):
@@ -148,7 +139,7 @@ def _trace_up(plan: Plan, extras: Extras, work: Floats) -> None:
             put_wide(work, second_row + column, angle_by_p * p + angle_by_q * q)
         put(work, first_row + count, get(work, slots + PAIR))
         put(work, second_row + count, get(work, slots + PAIR + 1))
-        put_two(work, slots + PAIR, 0.0, 0.0)
+        put_pair(work, slots + PAIR, 0.0, 0.0)
 
 
 @routine
@@ -201,12 +192,12 @@ def _add_to_flows(plan: Plan, extras: Extras, work: Floats, new: int) -> None:
     """Carry the p and q in PAIR up the spine, and add them to the eliminated flows."""
     for s in range(len(extras.spine) - 1, plan.roots - 1, -1):
         slots = slots_of(extras, s)
-        p_drawn, q_drawn = get_two(work, slots + PAIR)
+        p_drawn, q_drawn = get_pair(work, slots + PAIR)
         p_by_p, q_by_p, p_by_q, q_by_q = get_four(work, slots + _TRANSFER)
         p = p_by_p * p_drawn + p_by_q * q_drawn
         q = q_by_p * p_drawn + q_by_q * q_drawn
-        add_two(work, new + POINT * extras.spine[s].node + P0, p, q)
-        add_two(work, slots_of(extras, extras.spine[s].parent) + PAIR, p, q)
+        add_pair(work, new + POINT * extras.spine[s].node + P0, p, q)
+        add_pair(work, slots_of(extras, extras.spine[s].parent) + PAIR, p, q)
 
 
 @routine
@@ -240,7 +231,7 @@ def close_borders(plan: Plan, extras: Extras, work: Floats, points: Points, acti
 def start_voltage_trace(plan: Plan, extras: Extras, work: Floats, point: int) -> None:
     """Give each source's PAIR its v and the angle 0. The borders' targets hold the true angles."""
     for root in range(min(plan.roots, len(extras.spine))):
-        put_two(work, slots_of(extras, root) + PAIR, get(work, point + POINT * root + V), 0.0)
+        put_pair(work, slots_of(extras, root) + PAIR, get(work, point + POINT * root + V), 0.0)
 
 
 @formula
@@ -260,10 +251,10 @@ def border_cost(plan: Plan, extras: Extras, work: Floats, point: int) -> Real:
     start_voltage_trace(plan, extras, work, point)
     for s in range(plan.roots, len(extras.spine)):
         j = extras.spine[s].node
-        a, b = get_two(work, point + POINT * j + A)
-        _, parent_angle = get_two(work, slots_of(extras, extras.spine[s].parent) + PAIR)
+        a, b = get_pair(work, point + POINT * j + A)
+        _, parent_angle = get_pair(work, slots_of(extras, extras.spine[s].parent) + PAIR)
         angle = parent_angle + angle_step(node_at(plan, j), a, b, 1.0)
-        put_two(work, slots_of(extras, s) + PAIR, get(work, point + POINT * j + V), angle)
+        put_pair(work, slots_of(extras, s) + PAIR, get(work, point + POINT * j + V), angle)
 
     cost = spread(work, 0.0)
     for k in range(len(extras.borders)):

@@ -24,6 +24,7 @@ from fastrlf.compiled.lanes import (
     update,
     where,
 )
+from fastrlf.compiled.pairs import get_pair, put_pair
 from fastrlf.compiled.rules import BETA, voltage_excess
 from fastrlf.compiled.types import Floats
 from fastrlf.radial.kernels.blocks import eliminate_blocks, run_at, run_count, step_blocks
@@ -43,10 +44,8 @@ from fastrlf.radial.kernels.slots import (
     Trial,
     clear,
     get_four,
-    get_two,
     node_at,
     parent_v,
-    put_two,
     ring_slot,
 )
 
@@ -57,7 +56,7 @@ def demand(
 ) -> tuple[Real, Real, Real, Real]:
     """(p0, q0, p1, q1) such that node j itself draws p0 + p1 v and q0 + q1 v near the point."""
     node = node_at(plan, j)
-    p0, q0 = get_two(work, plan.loads + 2 * j)
+    p0, q0 = get_pair(work, plan.loads + 2 * j)
     p1, q1 = spread(work, node.g), spread(work, -node.b)
     if extras is not None:
         if len(extras.shares):
@@ -76,7 +75,7 @@ def flatten(plan: Plan, work: Floats) -> None:
     """Make the first point the flat one: no flow, and the first source's voltage everywhere."""
     v_source = get(work, V)
     for j in range(plan.roots, len(plan.nodes)):
-        put_two(work, POINT * j + A, 0.0, 0.0)
+        put_pair(work, POINT * j + A, 0.0, 0.0)
         put(work, POINT * j + V, v_source)
 
 
@@ -97,9 +96,9 @@ def _eliminate_nodes(
         p0, q0 = p0 + p0_below, q0 + q0_below
         p1, q1 = p1 + p1_below, q1 + q1_below
         if extras is not None:
-            put_two(work, extras.slopes + 2 * j, p1, q1)
+            put_pair(work, extras.slopes + 2 * j, p1, q1)
 
-        a, b = get_two(work, old + POINT * j + A)
+        a, b = get_pair(work, old + POINT * j + A)
         p0, q0, p1, q1, pivot = eliminate_branch(node, a, b, p0, q0, p1, q1)
         put_four(work, new + POINT * j, (p0, q0, p1, q1))
         add_four(work, ring_slot(plan, node.parent, 4), (p0, q0, p1, q1))
@@ -143,7 +142,7 @@ def _branch_cost(
         if len(extras.shares):
             share = extras.shares[j]
             vm_gap = get(work, point + extras.vm_gaps + j)
-            p_net, q_net = get_two(work, plan.loads + 2 * j)
+            p_net, q_net = get_pair(work, plan.loads + 2 * j)
             p = node.r * gap + (p_net + share.generated_p) * share.current_p * vm_gap
             q = node.x * gap + (q_net + share.generated_q) * share.current_q * vm_gap
             return p * p + q * q + node.z2 * node.z2 * gap * gap
@@ -178,7 +177,7 @@ def _step_nodes(
         v_parent = parent_v(work, new, node)
         p0, q0, p1, q1 = get_four(work, after)
         p, q = p0 + p1 * v_parent, q0 + q1 * v_parent
-        a_old, b_old = get_two(work, before + A)
+        a_old, b_old = get_pair(work, before + A)
         v_old = get(work, before + V)
         a, b, v, gap = retracted(node, a_old, b_old, node.k * v_parent, p, q)
 
@@ -249,8 +248,8 @@ def shorter_step(
         w_long = node.k * parent_v(work, new, node)
         w = w_old + BETA * (w_long - w_old)
         weight = BETA * w_long / w  # P and Q move on a line, and a and b are their ratios to w
-        a_old, b_old = get_two(work, before + A)
-        a_long, b_long = get_two(work, after + A)
+        a_old, b_old = get_pair(work, before + A)
+        a_long, b_long = get_pair(work, after + A)
         da, db = weight * (a_long - a_old), weight * (b_long - b_old)
         gap = (1.0 - step) * get(work, before + GAP) + tangent_gap(da, db, w)
 

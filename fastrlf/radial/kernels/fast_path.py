@@ -11,6 +11,7 @@ import numpy as np
 
 from fastrlf.compiled.jit import formula, kernel, routine
 from fastrlf.compiled.lanes import Mask, Real, any_lane, put, spread, sqrt, where
+from fastrlf.compiled.pairs import get_pair, put_pair
 from fastrlf.compiled.rules import BETA, ROUNDING, SHORTEST_STEP, TINY_PIVOT, armijo, settled
 from fastrlf.compiled.types import (
     BAD_INPUT,
@@ -28,7 +29,7 @@ from fastrlf.radial.kernels.borders import border_cost, close_borders, pin_limit
 from fastrlf.radial.kernels.elimination import eliminate, flatten, full_step, shorten, shorter_step
 from fastrlf.radial.kernels.layout import POINT, Blocks, Extras, Plan, V
 from fastrlf.radial.kernels.outputs import write_voltages
-from fastrlf.radial.kernels.slots import Points, Trial, get_two, put_two
+from fastrlf.radial.kernels.slots import Points, Trial
 
 # Pass this as `upright` to start from the flat point, which then shows the true value. With any
 # other value, the first point of the work array must hold an earlier solution to start from.
@@ -58,12 +59,12 @@ def _read_inputs(plan: Plan, work: Floats, inputs: Inputs) -> None:
     for k in range(len(plan.buses_read)):
         bus = np.uint32(plan.buses_read[k])
         slot = plan.loads + 2 * plan.node_of[bus]
-        put_two(work, slot, inputs.p[bus] * plan.per_mva, inputs.q[bus] * plan.per_mva)
+        put_pair(work, slot, inputs.p[bus] * plan.per_mva, inputs.q[bus] * plan.per_mva)
     for k in range(len(plan.injections)):
         injection = plan.injections[k]
         slot = plan.loads + 2 * injection.node
-        p, q = get_two(work, slot) if injection.has_load else (0.0, 0.0)
-        put_two(work, slot, p - injection.p, q - injection.q)
+        p, q = get_pair(work, slot) if injection.has_load else (0.0, 0.0)
+        put_pair(work, slot, p - injection.p, q - injection.q)
     for root in range(plan.roots):
         set_source(plan, work, root, inputs.source_vm[root])
 

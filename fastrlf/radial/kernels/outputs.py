@@ -19,6 +19,7 @@ from fastrlf.compiled.outputs import (
     write_loading_extremes,
     write_voltage_extremes,
 )
+from fastrlf.compiled.pairs import get_pair, put_pair
 from fastrlf.compiled.summary import CURTAILED, LOSS, RunningExtremes
 from fastrlf.compiled.transfers import gather, scatter
 from fastrlf.compiled.types import WIDTH, Floats
@@ -37,7 +38,7 @@ from fastrlf.radial.kernels.layout import (
     Plan,
     V,
 )
-from fastrlf.radial.kernels.slots import Record, get_two, node_at, parent_v, put_two
+from fastrlf.radial.kernels.slots import Record, node_at, parent_v
 
 
 class _SeriesFlow(NamedTuple):
@@ -53,7 +54,7 @@ class _SeriesFlow(NamedTuple):
 @formula
 def _recovered_ratio(way: Record, work: Floats, point: int) -> tuple[Real, Real]:
     """The parts of c - d (a - jb) for a RECOVERY record: a voltage over that of `way.parent`."""
-    a, b = get_two(work, point + POINT * way.node + A)
+    a, b = get_pair(work, point + POINT * way.node + A)
     real = way.c.real - way.d.real * a - way.d.imag * b
     imaginary = way.c.imag - way.d.imag * a + way.d.real * b
     return real, imaginary
@@ -87,7 +88,7 @@ def _recovered_flow(flows: Flows, work: Floats, point: int, j: int) -> _SeriesFl
     way = flows.recovery[np.uint64(j)]
     part = flows.parts[np.uint64(j)]
     # The node's voltage u and its series current i, both over the voltage of `way.parent`.
-    a, b = get_two(work, point + POINT * way.node + A)
+    a, b = get_pair(work, point + POINT * way.node + A)
     u_real, u_imaginary = _recovered_ratio(way, work, point)
     i_real = part.e.real + part.f.real * a + part.f.imag * b
     i_imaginary = part.e.imag + part.f.imag * a - part.f.real * b
@@ -106,7 +107,7 @@ def _series_flow(flows: Flows, work: Floats, point: int, j: int) -> _SeriesFlow:
     if len(flows.parts):
         return _recovered_flow(flows, work, point, j)
     node = flows.nodes[np.uint64(j)]
-    a, b = get_two(work, point + POINT * j + A)
+    a, b = get_pair(work, point + POINT * j + A)
     v_near = parent_v(work, point, node)
     v_far = get(work, point + POINT * j + V)
     w = node.k * v_near
@@ -123,13 +124,13 @@ def _blank_spare_node(plan: Plan, work: Floats, point: int) -> None:
 def _find_angles(plan: Plan, blocks: Blocks | None, work: Floats, point: int, blank: Real) -> None:
     """From the sources down, put each node's angle in degrees into the point."""
     for root in range(plan.roots):
-        put_two(work, point + POINT * root + A, 0.0, 0.0)  # a recovery may read them
+        put_pair(work, point + POINT * root + A, 0.0, 0.0)  # a recovery may read them
         put(work, point + POINT * root + ANGLE, plan.nodes[root].turn + blank)
     for run in range(run_count(blocks)):
         (first, end), in_blocks = run_at(plan, blocks, run)
         for j in range(first, end):
             node = node_at(plan, j)
-            a, b = get_two(work, point + POINT * j + A)
+            a, b = get_pair(work, point + POINT * j + A)
             step = angle_step(node, a, b, 1.0)
             parent_angle = get(work, point + POINT * node.parent + ANGLE)
             put(work, point + POINT * j + ANGLE, turned(parent_angle, node.turn, step))
@@ -257,7 +258,7 @@ def _loss(plan: Plan, flows: Flows, work: Floats, point: int) -> Real:
         node = node_at(plan, j)
         in_shunts = in_shunts + node.g * get(work, point + POINT * j + V)
         if j >= plan.roots:
-            a, b = get_two(work, point + POINT * j + A)
+            a, b = get_pair(work, point + POINT * j + A)
             v_parent = parent_v(work, point, node)
             in_series = in_series + (node.r * node.k) * (a * a + b * b) * v_parent
     for shunt in flows.bus_shunts:
@@ -284,7 +285,7 @@ def _write_supply(
         node = node_at(plan, j)
         if node.parent >= plan.roots:
             break  # breadth first: the sources have no further children
-        a, b = get_two(work, point + POINT * j + A)
+        a, b = get_pair(work, point + POINT * j + A)
         w = node.k * parent_v(work, point, node)
         _add_to_column(supply, row, 2 * node.parent, a * w * mva)
         _add_to_column(supply, row, 2 * node.parent + 1, b * w * mva)

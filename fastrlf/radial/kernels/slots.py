@@ -59,23 +59,5 @@ def add(work: Floats, slot: int, value: Real) -> None:
 
 
 @formula
-def get_two(work: Floats, slot: int) -> tuple[Real, Real]:
-    """Two adjacent slots, such as p and q or a and b."""
-    return get(work, slot), get(work, slot + 1)
-
-
-@formula
-def put_two(work: Floats, slot: int, first: Real, second: Real) -> None:
-    put(work, slot, first)
-    put(work, slot + 1, second)
-
-
-@formula
-def add_two(work: Floats, slot: int, first: Real, second: Real) -> None:
-    add(work, slot, first)
-    add(work, slot + 1, second)
-
-
-@formula
 def get_four(work: Floats, slot: int) -> tuple[Real, Real, Real, Real]:
     return get(work, slot), get(work, slot + 1), get(work, slot + 2), get(work, slot + 3)

@@ -24,6 +24,7 @@ from fastrlf.compiled.lanes import (
     update,
     where,
 )
+from fastrlf.compiled.pairs import add_pair, get_pair, put_pair
 from fastrlf.compiled.rules import ERROR_MARGIN, settled
 from fastrlf.compiled.types import BAD_INPUT, CONVERGED, HANDED_OVER, RUNNING, Floats, Stopping
 from fastrlf.radial.kernels.borders import (
@@ -38,16 +39,7 @@ from fastrlf.radial.kernels.borders import (
 from fastrlf.radial.kernels.elimination import demand
 from fastrlf.radial.kernels.equations import angle_step, cone, far_voltage, gap_cost
 from fastrlf.radial.kernels.layout import GAP, POINT, A, B, Extras, Plan, V
-from fastrlf.radial.kernels.slots import (
-    add,
-    add_two,
-    clear,
-    get_two,
-    node_at,
-    parent_v,
-    put_two,
-    ring_slot,
-)
+from fastrlf.radial.kernels.slots import add, clear, node_at, parent_v, ring_slot
 
 # These steps use the first point only. It holds P and Q where other points have a and b, and
 # v_j - w in place of the gap.
@@ -93,17 +85,17 @@ def _sweep_up(
         p, q = p0 + p1 * v, q0 + q1 * v
         if extras is not None:
             if s > 0 and extras.spine[np.uint64(s)].node == j:
-                p_drawn, q_drawn = get_two(work, slots_of(extras, s) + _DRAWN)
+                p_drawn, q_drawn = get_pair(work, slots_of(extras, s) + _DRAWN)
                 p, q = p + p_drawn, q + q_drawn
                 s -= 1
         sums = ring_slot(plan, j, 2)
-        p_below, q_below = get_two(work, sums)
-        put_two(work, sums, 0.0, 0.0)
+        p_below, q_below = get_pair(work, sums)
+        put_pair(work, sums, 0.0, 0.0)
         p, q = p + p_below, q + q_below
 
         current = cone(p, q, 1.0) * inverse
         p, q = p + node.r * current, q + node.x * current
-        add_two(work, ring_slot(plan, node.parent, 2), p, q)
+        add_pair(work, ring_slot(plan, node.parent, 2), p, q)
         put(work, slots + _P, update(active, p, get(work, slots + _P)))
         put(work, slots + _Q, update(active, q, get(work, slots + _Q)))
         put(work, slots + _RISE, far_voltage(node, 0.0, p, q, current))
@@ -133,7 +125,7 @@ def _reset_borders(extras: Extras, work: Floats) -> None:
     release_pins(extras, work)
     clear(work, extras.powers, len(extras.borders))
     for s in range(len(extras.spine)):
-        put_two(work, slots_of(extras, s) + _DRAWN, 0.0, 0.0)
+        put_pair(work, slots_of(extras, s) + _DRAWN, 0.0, 0.0)
 
 
 @routine
@@ -143,11 +135,11 @@ def _trace_voltages(plan: Plan, extras: Extras, work: Floats) -> None:
     for s in range(plan.roots, len(extras.spine)):
         j = extras.spine[s].node
         node = node_at(plan, j)
-        v_parent, parent_angle = get_two(work, slots_of(extras, extras.spine[s].parent) + PAIR)
+        v_parent, parent_angle = get_pair(work, slots_of(extras, extras.spine[s].parent) + PAIR)
         w = node.k * v_parent
-        p, q = get_two(work, POINT * j + _P)
+        p, q = get_pair(work, POINT * j + _P)
         v = w + get(work, POINT * j + _RISE)
-        put_two(work, slots_of(extras, s) + PAIR, v, parent_angle + angle_step(node, p, q, w))
+        put_pair(work, slots_of(extras, s) + PAIR, v, parent_angle + angle_step(node, p, q, w))
 
 
 @routine
@@ -191,14 +183,14 @@ def _carry_moves_up(plan: Plan, extras: Extras, work: Floats, active: Mask) -> N
         j = extras.spine[s].node
         node = node_at(plan, j)
         slots = POINT * j
-        dp, dq = get_two(work, slots_of(extras, s) + _MOVED)
-        p, q = get_two(work, slots + _P)
+        dp, dq = get_pair(work, slots_of(extras, s) + _MOVED)
+        p, q = get_pair(work, slots + _P)
         more_current = (cone(p + dp, q + dq, 1.0) - cone(p, q, 1.0)) / get(work, slots + V)
         more_current = where(active, more_current, 0.0)
         dp, dq = dp + node.r * more_current, dq + node.x * more_current
-        add_two(work, slots + _P, dp, dq)
+        add_pair(work, slots + _P, dp, dq)
         add(work, slots + _RISE, far_voltage(node, 0.0, dp, dq, more_current))
-        add_two(work, slots_of(extras, extras.spine[s].parent) + _MOVED, dp, dq)
+        add_pair(work, slots_of(extras, extras.spine[s].parent) + _MOVED, dp, dq)
 
 
 @routine
@@ -207,7 +199,7 @@ def _settle_spine(plan: Plan, extras: Extras, work: Floats, response: Floats, ac
     first_error = spread(work, 0.0)
     for done in range(_SETTLING_PASSES):
         for s in range(len(extras.spine)):
-            put_two(work, slots_of(extras, s) + _MOVED, 0.0, 0.0)
+            put_pair(work, slots_of(extras, s) + _MOVED, 0.0, 0.0)
         error = _plan_moves(plan, extras, work, response)
         if done == 0:
             first_error = error
@@ -292,5 +284,5 @@ def divide_flows(plan: Plan, work: Floats) -> None:
     for j in range(plan.roots, len(plan.nodes)):
         node = node_at(plan, j)
         inverse = 1.0 / (node.k * parent_v(work, 0, node))
-        p, q = get_two(work, POINT * j + _P)
-        put_two(work, POINT * j + A, p * inverse, q * inverse)
+        p, q = get_pair(work, POINT * j + _P)
+        put_pair(work, POINT * j + A, p * inverse, q * inverse)
